@@ -1,0 +1,1 @@
+"""The daemon: one Trio nursery around the ledger."""

@@ -1,0 +1,1 @@
+"""What clients and the daemon must agree on. Standard library only."""

@@ -1,0 +1,98 @@
+"""One JSON text a line, within the limits of size and nesting."""
+
+import json
+from typing import Any, NoReturn
+
+from .errors import LimitExceeded, ParseError
+
+Json = dict[str, Any]
+
+PROTOCOL_VERSION = 1
+MAX_LINE_BYTES = 16 * 1024 * 1024
+MAX_DEPTH = 100
+
+
+def _refuse_constant(name: str) -> NoReturn:
+    raise ValueError(f"{name} is not a JSON number")
+
+
+# ASCII output carries even the lone surrogates that stand for a file name's odd bytes.
+to_json = json.JSONEncoder(separators=(",", ":"), allow_nan=False).encode
+_from_json = json.JSONDecoder(parse_constant=_refuse_constant).decode
+
+
+def encode(message: object) -> bytes:
+    return to_json(message).encode() + b"\n"
+
+
+def request(method: str, params: Json, request_id: int | str | None = None) -> bytes:
+    """A request, or a notification if it has no id."""
+    message: Json = {"jsonrpc": "2.0", "method": method, "params": params}
+    if request_id is not None:
+        message["id"] = request_id
+    return encode(message)
+
+
+def decode(line: bytes) -> Any:
+    too_deep = f"the message is nested deeper than {MAX_DEPTH}"
+    try:
+        value = _from_json(line.decode())
+    except RecursionError:
+        raise LimitExceeded(too_deep) from None
+    except ValueError as error:
+        raise ParseError(f"the line is not JSON in UTF-8: {error}") from None
+    if line.count(b"{") + line.count(b"[") > MAX_DEPTH and _is_too_deep(value):
+        raise LimitExceeded(too_deep)
+    return value
+
+
+def _is_too_deep(value: object) -> bool:
+    level = [value]
+    for _ in range(MAX_DEPTH):
+        level = [
+            child
+            for parent in level
+            if isinstance(parent, dict | list)
+            for child in (parent.values() if isinstance(parent, dict) else parent)
+            if isinstance(child, dict | list)
+        ]
+        if not level:
+            return False
+    return True
+
+
+class LineSplitter:
+    """Cuts a byte stream into lines. A line over `limit` is dropped as it arrives and comes out as None."""
+
+    def __init__(self, limit: float = MAX_LINE_BYTES) -> None:
+        self._limit = limit
+        self._partial = bytearray()
+        self._dropping = False
+
+    def __len__(self) -> int:
+        return len(self._partial)
+
+    def feed(self, data: bytes) -> list[bytes | None]:
+        lines: list[bytes | None] = []
+        *ends, rest = data.split(b"\n")
+        for line in ends:
+            if self._partial:
+                line = bytes(self._partial) + line
+                self._partial.clear()
+            if self._dropping:
+                self._dropping = False
+            elif len(line) > self._limit:
+                lines.append(None)
+            elif line and not line.isspace():
+                lines.append(line)
+        if not self._dropping:
+            self._partial += rest
+            if len(self._partial) > self._limit:
+                self.drop_partial()
+                lines.append(None)
+        return lines
+
+    def drop_partial(self) -> None:
+        """Forget the unfinished line, and the rest of it when it comes."""
+        self._partial.clear()
+        self._dropping = True

@@ -1,0 +1,77 @@
+"""Where sockets, state and config live, and which daemon a client talks to."""
+
+import os
+import pwd
+import socket
+from collections.abc import Callable
+
+SOCKET_VARIABLE = "LEDGER_SOCKET"
+OPERATION_VARIABLE = "LEDGER_OPERATION_ID"
+CALL_VARIABLE = "LEDGER_CALL_ID"
+
+SYSTEM_RUNTIME_DIR = "/run/ledger-supervisor"
+SYSTEM_SOCKET = f"{SYSTEM_RUNTIME_DIR}/ledger.sock"
+SYSTEM_STATE_DIR = "/var/lib/ledger-supervisor"
+SYSTEM_CONFIG = "/etc/ledger-supervisor/config.toml"
+
+_LONGEST_SOCKET_ADDRESS = 107
+
+
+def home() -> str:
+    """$HOME, unless it is missing or another user's (as `sudo -E` leaves it)."""
+    path = os.environ.get("HOME", "")
+    try:
+        if os.path.isabs(path) and os.stat(path).st_uid == os.geteuid():
+            return os.path.normpath(path)
+    except OSError:
+        pass
+    try:
+        return pwd.getpwuid(os.geteuid()).pw_dir
+    except KeyError:
+        return path or "/"
+
+
+# The XDG variables are ignored on purpose: cron does not set them, and a user
+# whose cron jobs and shell found different daemons would have two sets of keys.
+def user_state_dir() -> str:
+    return os.path.join(home(), ".local/state/ledger-supervisor")
+
+
+def user_socket() -> str:
+    return os.path.join(user_state_dir(), "ledger.sock")
+
+
+def user_config() -> str:
+    return os.path.join(home(), ".config/ledger-supervisor/config.toml")
+
+
+def find_socket(given: str | None = None) -> str:
+    path = given or os.environ.get(SOCKET_VARIABLE)
+    if path:
+        return os.path.abspath(path)
+    # The folder outlasts a restart of the system daemon; its socket may not.
+    return SYSTEM_SOCKET if os.path.isdir(SYSTEM_RUNTIME_DIR) else user_socket()
+
+
+def reach(path: str, bind_or_connect: Callable[[str], None]) -> None:
+    """Bind or connect to `path`, even if it is too long for a socket address."""
+    if len(os.fsencode(path)) <= _LONGEST_SOCKET_ADDRESS:
+        bind_or_connect(path)
+        return
+    folder = os.open(os.path.dirname(path), os.O_PATH | os.O_DIRECTORY)
+    try:
+        bind_or_connect(f"/proc/self/fd/{folder}/{os.path.basename(path)}")
+    finally:
+        os.close(folder)
+
+
+def connect(path: str) -> socket.socket:
+    """A non-blocking connection to the socket at `path`."""
+    sock = socket.socket(socket.AF_UNIX, socket.SOCK_STREAM)
+    sock.setblocking(False)
+    try:
+        reach(path, sock.connect)
+    except OSError:
+        sock.close()
+        raise
+    return sock

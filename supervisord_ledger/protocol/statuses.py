@@ -1,0 +1,12 @@
+"""Exit statuses of the command line."""
+
+REFUSED = 1
+USAGE = 2
+KEY_HELD = 75
+STOPPED = 123
+TIMED_OUT = 124
+OUR_ERROR = 125
+CANNOT_EXECUTE = 126
+NOT_FOUND = 127
+SIGNAL_BASE = 128
+ABORTED = 130

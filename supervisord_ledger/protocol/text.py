@@ -1,0 +1,24 @@
+"""Users' text, made fit for a terminal or a log line."""
+
+
+def printable(text: str) -> str:
+    """Spell out control characters, so that text can neither move the cursor nor forge a line."""
+    if text.isprintable():
+        return text
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
+def shorten(text: str, width: int) -> str:
+    return text if len(text) <= width else text[: max(width - 1, 0)] + "…"
+
+
+def well_formed(text: str) -> str:
+    """Spell out the bytes of an argument or file name that are not UTF-8."""
+    try:
+        return text.encode(errors="surrogateescape").decode(errors="backslashreplace")
+    except UnicodeEncodeError:
+        return text.encode(errors="backslashreplace").decode()
+
+
+def count(number: int, noun: str, plural: str | None = None) -> str:
+    return f"{number} {noun if number == 1 else plural or noun + 's'}"
