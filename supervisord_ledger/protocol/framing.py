@@ -33,17 +33,34 @@ def request(method: str, params: Json, request_id: int | str | None = None) -> b
     return encode(message)
 
 
+def parse(line: bytes) -> Any:
+    """Without the limits, for what the daemon sends. Raises ValueError."""
+    return _from_json(line.decode())
+
+
+def check(line: bytes) -> None:
+    """Raise what the daemon would: it cannot tell which request it refused if it could not read the line."""
+    if len(line) > MAX_LINE_BYTES:
+        raise LimitExceeded("the message is over 16 MiB")
+    if _may_be_too_deep(line):
+        decode(line)
+
+
 def decode(line: bytes) -> Any:
     too_deep = f"the message is nested deeper than {MAX_DEPTH}"
     try:
-        value = _from_json(line.decode())
+        value = parse(line)
     except RecursionError:
         raise LimitExceeded(too_deep) from None
     except ValueError as error:
         raise ParseError(f"the line is not JSON in UTF-8: {error}") from None
-    if line.count(b"{") + line.count(b"[") > MAX_DEPTH and _is_too_deep(value):
+    if _may_be_too_deep(line) and _is_too_deep(value):
         raise LimitExceeded(too_deep)
     return value
+
+
+def _may_be_too_deep(line: bytes) -> bool:
+    return line.count(b"{") + line.count(b"[") > MAX_DEPTH
 
 
 def _is_too_deep(value: object) -> bool:

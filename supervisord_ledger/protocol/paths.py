@@ -5,6 +5,8 @@ import pwd
 import socket
 from collections.abc import Callable
 
+from .errors import Refused
+
 SOCKET_VARIABLE = "LEDGER_SOCKET"
 OPERATION_VARIABLE = "LEDGER_OPERATION_ID"
 CALL_VARIABLE = "LEDGER_CALL_ID"
@@ -43,6 +45,16 @@ def user_socket() -> str:
 
 def user_config() -> str:
     return os.path.join(home(), ".config/ledger-supervisor/config.toml")
+
+
+def absolute(path: str) -> str:
+    """Unlike `os.path.abspath`, this keeps `..`, which means something else after a link."""
+    if not path:
+        raise Refused("an empty path names nothing")
+    try:
+        return path if os.path.isabs(path) else os.path.join(os.getcwd(), path)
+    except OSError as error:
+        raise Refused(f"{path} is relative, and the current folder is gone: {error.strerror}") from None
 
 
 def find_socket(given: str | None = None) -> str:

@@ -28,6 +28,7 @@ class Place(NamedTuple):
     anchor_device: int
     anchor_inode: int
     boot: str
-    registered_at: float
+    # Set when the client died unseen: what was made at the path after this time cannot be its work.
+    made_before: float | None = None
     # Inode and birth time of what a failed deletion left, so that a retry spares a successor.
     remains: tuple[int, int] | None = None

@@ -1,0 +1,1 @@
+"""Operations, calls and their transitions. No I/O and no clock: time is an argument."""
