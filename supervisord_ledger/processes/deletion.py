@@ -1,0 +1,167 @@
+"""Deleting a temporary resource without following a link, crossing a mount or hitting another file."""
+
+import contextlib
+import ctypes
+import os
+import stat
+import struct
+from typing import NamedTuple
+
+from ..protocol.records import Place
+from . import table
+from .roles import libc
+
+_FOLDER = os.O_PATH | os.O_DIRECTORY | os.O_NOFOLLOW
+_AT_SYMLINK_NOFOLLOW = 0x100
+_STATX_BTIME = 0x800
+_STATX_SIZE = 256
+_STATX_BTIME_OFFSET = 80
+
+
+class Failure(NamedTuple):
+    error: str
+    final: bool  # the path now names something else, so it must not be tried again
+    remains: tuple[int, int] | None
+
+
+class _NotOurs(Exception):
+    pass
+
+
+def delete(place: Place) -> Failure | None:
+    """None if nothing is at the path afterwards."""
+    try:
+        parent = _open_parent(place)
+    except FileNotFoundError:
+        return None
+    except _NotOurs as error:
+        return Failure(str(error), True, None) if os.path.lexists(place.path) else None
+    except OSError as error:
+        return Failure(str(error), False, None)
+    name = os.path.basename(place.path)
+    remains = None
+    try:
+        found = os.lstat(name, dir_fd=parent)
+        remains = (found.st_ino, _birth(parent, name))
+        _check_is_meant(place, found, remains)
+        if stat.S_ISDIR(found.st_mode):
+            if place.is_dir:
+                _empty(parent, name)
+            elif _names_in(parent, name):
+                raise _NotOurs("it was registered as a file, but is a folder with files in it")
+            os.rmdir(name, dir_fd=parent)
+        else:
+            os.unlink(name, dir_fd=parent)
+    except FileNotFoundError:
+        return (
+            Failure("it changed while it was deleted", False, remains)
+            if os.path.lexists(place.path)
+            else None
+        )
+    except _NotOurs as error:
+        return Failure(str(error), True, None)
+    except OSError as error:
+        return Failure(
+            f"{error.strerror}: {error.filename}" if error.filename else str(error), False, remains
+        )
+    finally:
+        os.close(parent)
+    return None
+
+
+def _open_parent(place: Place) -> int:
+    folder, path = os.open("/", _FOLDER), ""
+    names = place.path.split("/")[1:-1]
+    try:
+        for name in (None, *names):
+            if name is not None:
+                path += f"/{name}"
+                try:
+                    above, folder = folder, os.open(name, _FOLDER, dir_fd=folder)
+                except NotADirectoryError:
+                    raise _NotOurs(f"{path} has been replaced by a link or a file") from None
+                os.close(above)
+            if (path or "/") == place.anchor and not _is_anchor(place, os.fstat(folder)):
+                raise _NotOurs(f"{place.anchor} has been replaced by another folder")
+    except BaseException:
+        os.close(folder)
+        raise
+    return folder
+
+
+def _is_anchor(place: Place, found: os.stat_result) -> bool:
+    # Device numbers do not survive a reboot.
+    same_device = found.st_dev == place.anchor_device or place.boot != table.boot_id()
+    return same_device and found.st_ino == place.anchor_inode
+
+
+def _check_is_meant(place: Place, found: os.stat_result, identity: tuple[int, int]) -> None:
+    if place.remains not in (None, identity):
+        raise _NotOurs("it has been replaced since the first attempt")
+    if place.made_before is not None and (identity[1] / 1e9 or found.st_mtime) > place.made_before:
+        raise _NotOurs("it was made after its call was over")
+
+
+def _birth(folder: int, name: str) -> int:
+    """Nanoseconds, or 0 where unknown. An inode number alone is reused at once."""
+    buffer = ctypes.create_string_buffer(_STATX_SIZE)
+    statx = getattr(libc, "statx", None)
+    if statx is None or statx(folder, os.fsencode(name), _AT_SYMLINK_NOFOLLOW, _STATX_BTIME, buffer):
+        return 0
+    (mask,) = struct.unpack_from("I", buffer)
+    seconds, nanoseconds = struct.unpack_from("qI", buffer, _STATX_BTIME_OFFSET)
+    return int(seconds * 10**9 + nanoseconds) if mask & _STATX_BTIME else 0
+
+
+def _mount_of(fd: int) -> bytes:
+    """The mount's id: unlike the device number, it tells a bind mount apart."""
+    return table.read_file(f"/proc/self/fdinfo/{fd}").partition(b"mnt_id:")[2].partition(b"\n")[0]
+
+
+def _names_in(parent: int, name: str) -> list[str]:
+    folder = os.open(name, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW, dir_fd=parent)
+    try:
+        return os.listdir(folder)
+    finally:
+        os.close(folder)
+
+
+def _enter(parent: int, name: str) -> tuple[int, list[str]]:
+    folder = os.open(name, _FOLDER, dir_fd=parent)
+    try:
+        if _mount_of(folder) != _mount_of(parent):
+            raise OSError(0, "a file system is mounted on it", name)
+        found = os.fstat(folder)
+        # Some tools leave their folders read-only.
+        if found.st_uid == os.geteuid() and found.st_mode & 0o700 != 0o700:
+            os.chmod(f"/proc/self/fd/{folder}", 0o700)
+        return folder, _names_in(folder, ".")
+    except BaseException:
+        os.close(folder)
+        raise
+
+
+def _empty(parent: int, top: str) -> None:
+    """Delete all that can be, then raise the first error. A loop, so that depth cannot exhaust the stack."""
+    first_error: OSError | None = None
+    levels = [(top, *_enter(parent, top))]
+    try:
+        while levels:
+            folder_name, folder, names = levels[-1]
+            try:
+                with contextlib.suppress(FileNotFoundError):
+                    if not names:
+                        os.close(levels.pop()[1])
+                        if levels:
+                            os.rmdir(folder_name, dir_fd=levels[-1][1])
+                    elif stat.S_ISDIR(os.lstat(name := names.pop(), dir_fd=folder).st_mode):
+                        levels.append((name, *_enter(folder, name)))
+                    else:
+                        os.unlink(name, dir_fd=folder)
+            except OSError as error:
+                first_error = first_error or error
+    finally:
+        for _, folder, _ in levels:
+            os.close(folder)
+    if first_error:
+        raise first_error

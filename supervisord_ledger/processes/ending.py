@@ -1,0 +1,132 @@
+"""Ending processes: TERM and CONT, the grace, then KILL until none is left."""
+
+import os
+import signal
+import time
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
+
+from ..protocol.records import ProcessId
+from . import roles, table, trees
+from .table import Process
+from .trees import Member
+
+# A process still there this long after KILL is stuck in the kernel, or not ours to signal.
+KILL_PATIENCE = 2.0
+_FIRST_PAUSE = 0.001
+_LONGEST_PAUSE = 0.05
+_MOST_NAMED = 100
+
+
+class Ended(NamedTuple):
+    killed: list[tuple[int, str]]  # pid and name, of the first hundred
+    survivors: list[ProcessId]
+
+
+def send(process: Process, *signals: int) -> bool:
+    """Signal that very process. False if we may not."""
+    pidfd = table.open_pidfd(process.identity)
+    if pidfd is None:
+        return True
+    try:
+        for number in signals:
+            signal.pidfd_send_signal(pidfd, number)
+    except ProcessLookupError:
+        pass
+    except PermissionError:
+        return False
+    finally:
+        os.close(pidfd)
+    return True
+
+
+def end(
+    members: Callable[[], Iterable[Member]],
+    grace: float,
+    pause: Callable[[float], object] = time.sleep,
+    kill: Callable[[Process], bool] = lambda process: send(process, signal.SIGKILL),
+) -> Ended:
+    """End all that `members` yields. `pause` may return early, and is the place to reap."""
+    first = list(members())
+    # A nested `run` answers for itself and its own.
+    keepers = [process for process, _ in first if process.name == roles.KEEPER]
+    nested = {pid for keeper in keepers for pid in (keeper.pid, keeper.parent)}
+    ours = [process for process, kept in first if not (kept or process.dead or process.pid in nested)]
+    names = {process.pid: process.name for process in ours[:_MOST_NAMED]}
+    # Only those there now get TERM: what they start on the way out is their own tidying up.
+    for process, kept in first:
+        if not kept:
+            send(process, signal.SIGTERM, signal.SIGCONT)
+    deadline = time.monotonic() + grace
+    step = _FIRST_PAUSE
+    while any(members()) and (left := deadline - time.monotonic()) > 0:
+        pause(min(step, left))
+        step = min(step * 2, _LONGEST_PAUSE)
+    survivors = _kill_all(members, pause, kill)
+    for survivor in survivors:
+        names.pop(survivor.pid, None)
+    return Ended(list(names.items()), survivors)
+
+
+def _kill_all(
+    members: Callable[[], Iterable[Member]], pause: Callable[[float], object], kill: Callable[[Process], bool]
+) -> list[ProcessId]:
+    give_up_at: dict[ProcessId, float] = {}
+    while True:
+        now = time.monotonic()
+        earlier, give_up_at = give_up_at, {}
+        anyone = False
+        for process, _ in members():
+            anyone = True
+            allowed = kill(process)
+            if not process.dead:
+                give_up_at[process.identity] = earlier.get(
+                    process.identity, now + (KILL_PATIENCE if allowed else _LONGEST_PAUSE)
+                )
+        if not anyone:
+            return []
+        # What a survivor forks meanwhile must not keep us here: only a pass with nothing new ends it,
+        # or one in which a survivor is long overdue.
+        overdue = [moment for moment in give_up_at.values() if moment <= now]
+        if overdue and (len(overdue) == len(give_up_at) or now - min(overdue) > KILL_PATIENCE):
+            return [identity for identity, moment in give_up_at.items() if moment <= now]
+        pause(_FIRST_PAUSE if give_up_at.keys() & earlier.keys() else 0)
+
+
+def end_descendants(grace: float, pause: Callable[[float], object], home_session: int) -> Ended:
+    """End all below this process, a subreaper whose `pause` reaps."""
+    own_sessions = (home_session, os.getsid(0))
+
+    def kill(process: Process) -> bool:
+        # A session that a descendant made holds only descendants. Its groups can be killed whole,
+        # which no fork can outrun.
+        if process.session not in own_sessions and process.group > 1:
+            try:
+                os.killpg(process.group, signal.SIGKILL)
+            except (ProcessLookupError, PermissionError):
+                return send(process, signal.SIGKILL)
+        return send(process, signal.SIGKILL)
+
+    return end(lambda: trees.below(os.getpid()), grace, pause, kill)
+
+
+def end_for_call(
+    known: list[ProcessId], keeper: ProcessId | None, mark: tuple[str, str, int], daemon: int, grace: float
+) -> Ended:
+    """End a call's processes from outside: the known ones, its keeper's, those with its mark, and all below."""
+    remembered = set(known)
+
+    def members() -> Iterator[Member]:
+        tops = {identity.pid for identity in remembered if table.find(identity)}
+        tops.update(trees.marked(*mark))
+        if keeper and table.find(keeper):
+            tops.update(table.children_reader()(keeper.pid))
+        # The oldest first, so that a nested keeper is met before what it keeps.
+        started = {process.pid: process.start for process in filter(None, map(table.look_up, tops))}
+        for member in trees.walk(sorted(started, key=lambda pid: (started[pid], pid), reverse=True)):
+            if not member.process.dead and member.process.pid not in (daemon, os.getpid()):
+                # Once its parent dies, nothing else leads to it.
+                remembered.add(member.process.identity)
+                yield member
+
+    return end(members, grace)

@@ -1,0 +1,61 @@
+"""Finding the processes that belong to a call."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
+
+from ..protocol.paths import CALL_VARIABLE, OPERATION_VARIABLE
+from . import roles, table
+from .table import Process
+
+
+class Member(NamedTuple):
+    process: Process
+    kept: bool  # a nested keeper above it will send the TERM, with its own grace
+
+
+def walk(tops: Iterable[int]) -> Iterator[Member]:
+    """`tops` and all below them, parents first and newest first, zombies included, without what is spared."""
+    return _walk([(pid, None, False) for pid in tops], table.children_reader())
+
+
+def below(pid: int) -> Iterator[Member]:
+    children = table.children_reader()
+    return _walk([(child, pid, False) for child in children(pid)], children)
+
+
+def _walk(
+    waiting: list[tuple[int, int | None, bool]], children: Callable[[int], list[int]]
+) -> Iterator[Member]:
+    visited = set()
+    while waiting:
+        pid, parent, kept = waiting.pop()
+        process = table.look_up(pid)
+        # Another parent means it was orphaned this instant, or that the pid is a stranger's by now.
+        if process is None or pid in visited or parent not in (None, process.parent):
+            continue
+        visited.add(pid)
+        if process.name not in roles.SPARED:
+            yield Member(process, kept)
+            kept = kept or process.name == roles.KEEPER
+            waiting += ((child, pid, kept) for child in children(pid))
+
+
+def marked(operation_id: str, call_id: str, since: int) -> Iterator[int]:
+    """The processes started at or after the clock tick `since` that carry the call's ids in their environment."""
+    marks = {os.fsencode(f"{OPERATION_VARIABLE}={operation_id}"), os.fsencode(f"{CALL_VARIABLE}={call_id}")}
+    for process in filter(None, map(table.look_up, table.all_pids())):
+        if (
+            process.start >= since
+            and marks.issubset(table.read_file(f"/proc/{process.pid}/environ").split(b"\0"))
+            and not _left_the_call(process, since)
+        ):
+            yield process.pid
+
+
+def _left_the_call(process: Process | None, since: int) -> bool:
+    while process and process.start > since:
+        if process.name in roles.SPARED:
+            return True
+        process = table.look_up(process.parent)
+    return False
