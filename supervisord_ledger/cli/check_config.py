@@ -1,0 +1,20 @@
+"""Check a config file, and print the settings that a daemon would run with."""
+
+import argparse
+
+from ..daemon import config_file
+from ..daemon.hooks import supervisor_class
+from .parsing import Parser
+
+EXAMPLES = ["check-config /etc/ledger-supervisor/config.toml"]
+
+
+def configure(parser: Parser) -> None:
+    parser.add_argument("file", metavar="FILE")
+
+
+def run(args: argparse.Namespace) -> int:
+    config = config_file.with_places(config_file.load(args.file))
+    supervisor_class(config.supervisor, args.file)
+    print(config_file.render(config))
+    return 0

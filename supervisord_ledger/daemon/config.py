@@ -1,0 +1,130 @@
+"""The settings, their defaults and their limits."""
+
+import re
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+from ..protocol.durations import format_duration, parse_duration
+
+_SIZE_UNITS = {"": 1, "b": 1} | {
+    prefix + suffix: base**power
+    for power, prefix in enumerate("kmgt", 1)
+    for suffix, base in (("b", 1000), ("ib", 1024), ("", 1024))
+}
+_SMALLEST_SIZE = 64 * 1024
+_SHORTEST_INTERVAL = 0.01
+
+
+def _interval(value: object) -> float:
+    seconds = parse_duration(value)
+    if seconds < _SHORTEST_INTERVAL:
+        raise ValueError(f"{value!r} is too short; the least is {format_duration(_SHORTEST_INTERVAL)}")
+    return seconds
+
+
+def _size(value: object) -> int:
+    match = re.fullmatch(r"([0-9]{1,15}(?:\.[0-9]{1,9})?) *([a-z]*)", str(value).strip().lower())
+    if not match or match[2] not in _SIZE_UNITS:
+        raise ValueError(f"{value!r} is not a size; write it like 500MB or 2GiB")
+    size = min(int(float(match[1]) * _SIZE_UNITS[match[2]]), 2**62)
+    if size < _SMALLEST_SIZE:
+        raise ValueError(f"{value!r} is too small; the least is 64KiB")
+    return size
+
+
+def _path(value: str) -> str:
+    if not value.strip() or "\0" in value:
+        raise ValueError(f"{value!r} is not a path")
+    return value
+
+
+def _class_name(value: str) -> str:
+    module, _, name = value.partition(":")
+    if not all(part.isidentifier() for part in (*module.split("."), *name.split("."))):
+        raise ValueError(f"{value!r} does not name a class; write it like package.module:Class")
+    return value
+
+
+def _not_built(value: str) -> str:
+    raise ValueError("this version does not have this feature; leave the key out")
+
+
+DURATION, SIZE = "duration", "size"
+Duration = Annotated[float, BeforeValidator(parse_duration), DURATION]
+Interval = Annotated[float, BeforeValidator(_interval), DURATION]
+Size = Annotated[int, BeforeValidator(_size), SIZE]
+PathText = Annotated[str, AfterValidator(_path)]
+NotBuilt = Annotated[str, AfterValidator(_not_built)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
+
+
+class Timing(Section):
+    heartbeat_min: Interval = 4
+    heartbeat_max: Interval = 5
+    stale_after: Interval = 10
+    cleanup_window: Interval = 10
+    supervisor_stale_after: Interval = 20
+    kill_grace: Duration = 5
+    idle_exit: Interval = 600
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        if self.heartbeat_min > self.heartbeat_max:
+            raise ValueError(
+                f"heartbeat_min ({format_duration(self.heartbeat_min)}) is longer than"
+                f" heartbeat_max ({format_duration(self.heartbeat_max)})"
+            )
+        return self
+
+    @property
+    def client_patience(self) -> float:
+        """How long clients go on without a supervisor."""
+        return self.supervisor_stale_after + self.heartbeat_max
+
+
+class Retention(Section):
+    max_backups: Annotated[int, Field(ge=0)] = 20
+    history: Duration = 30 * 86400
+
+
+class Limits(Section):
+    connections: Annotated[int, Field(ge=1)] = 4096
+    calls: Annotated[int, Field(ge=1)] = 200_000
+    memory: Size = 64 * 1024**2
+    disk: Size = 1024**3
+
+
+class StoreSettings(Section):
+    full_sync: bool = False
+
+
+class Log(Section):
+    format: Literal["auto", "journal", "text", "json"] = "auto"
+    level: Literal["debug", "info", "warning", "error"] = "info"
+
+
+class Http(Section):
+    listen: NotBuilt | None = None
+    trust_root: bool = False
+
+
+class Cluster(Section):
+    url: NotBuilt | None = None
+    host: str | None = None
+
+
+class Config(Section):
+    socket: PathText | None = None
+    state_dir: PathText | None = None
+    supervisor: Annotated[str, AfterValidator(_class_name)] | None = None
+    timing: Timing = Timing()
+    retention: Retention = Retention()
+    limits: Limits = Limits()
+    store: StoreSettings = StoreSettings()
+    log: Log = Log()
+    http: Http = Http()
+    cluster: Cluster = Cluster()

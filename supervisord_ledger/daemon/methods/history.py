@@ -1,0 +1,86 @@
+"""Reading operations, live or ended."""
+
+import math
+from collections.abc import Awaitable, Callable
+from typing import Annotated
+
+import trio
+from pydantic import Field
+
+from ...protocol.framing import Json
+from ..replies import InOrder, Later, Reply
+from .registry import Milliseconds, Name, OperationParams, Params, Request, method, seconds
+
+
+class Find(Params):
+    id: Name
+
+
+class Listing(Params):
+    ended: Annotated[int, Field(ge=0, le=10_000)] = 0
+    usage: bool = False
+
+
+class Get(OperationParams):
+    usage: bool = False
+
+
+class Wait(OperationParams):
+    timeout_ms: Milliseconds | None = None
+
+
+async def _large(request: Request, build: Callable[[], Awaitable[Json]]) -> Json:
+    async with request.client.large_answer:
+        await request.client.wire.room()
+        return await build()
+
+
+async def _document(request: Request, operation_id: str, *, usage: bool = False) -> Json:
+    archive = request.daemon.archive
+
+    async def build() -> Json:
+        operation = request.visible(await archive.operation(operation_id), operation_id)
+        return (await archive.documents([operation], usage=usage))[0]
+
+    return await _large(request, build)
+
+
+@method("operation.get", Get)
+def get(request: Request, params: Get) -> Reply:
+    return InOrder(lambda: _document(request, params.operation_id, usage=params.usage))
+
+
+@method("operation.find", Find)
+def find(request: Request, params: Find) -> Reply:
+    async def resolve() -> Reply:
+        client = request.client
+        return {
+            "operationId": await request.daemon.archive.resolve(
+                params.id, client.rights.uid, client.sees_only
+            )
+        }
+
+    return Later(resolve)
+
+
+@method("operation.list", Listing)
+def listing(request: Request, params: Listing) -> Reply:
+    archive = request.daemon.archive
+
+    async def build() -> Json:
+        operations = await archive.listing(request.client.sees_only, params.ended)
+        return {"operations": await archive.documents(operations, usage=params.usage)}
+
+    return InOrder(lambda: _large(request, build))
+
+
+@method("operation.wait", Wait)
+def wait(request: Request, params: Wait) -> Reply:
+    async def settle() -> Reply:
+        daemon, timeout = request.daemon, seconds(params.timeout_ms)
+        operation = request.visible(await daemon.archive.operation(params.operation_id), params.operation_id)
+        with trio.move_on_after(math.inf if timeout is None else timeout):
+            await daemon.cleanup.settled(operation)
+        return await _document(request, params.operation_id)
+
+    return Later(settle)

@@ -1,0 +1,43 @@
+"""The daemon's parts, wired together. Listeners hear an event in the order they are made here."""
+
+import time
+
+from ..ledger.model import Call
+from ..store.store import Store
+from ..supervisor import Supervisor
+from .archive import Archive
+from .census import Census
+from .chronicle import Chronicle
+from .cleanup import Cleanup
+from .core import Core
+from .errands import Errands
+from .heartbeats import Heartbeats
+from .hooks import Hooks
+from .key_queue import KeyQueue
+from .sessions import Sessions
+from .temporaries import Temporaries
+from .terminator import Terminator
+
+
+class Daemon:
+    def __init__(self, core: Core, store: Store, supervisor: Supervisor, *, on_demand: bool = False) -> None:
+        self.core = core
+        self.book = core.book
+        self.store = store
+        self.supervisor_id = str(supervisor.supervisor_id)
+        self.on_demand = on_demand
+        self.started_at = self.last_heartbeat = time.time()
+        errands = Errands()
+        self.archive = Archive(core, store)
+        self.chronicle = Chronicle(core)
+        self.sessions = Sessions(core)
+        self.heartbeats = Heartbeats(core, self.sessions)
+        self.census = Census(core)
+        self.temporaries = Temporaries(core, errands)
+        self.hooks = Hooks(core, supervisor, store.committed, self.heartbeats.check, self._request_cleanup)
+        terminator = Terminator(core, self.sessions, errands)
+        self.cleanup = Cleanup(core, self.sessions, terminator, self.temporaries, self.hooks)
+        self.key_queue = KeyQueue(core, self.sessions)
+
+    async def _request_cleanup(self, call: Call) -> None:
+        await self.cleanup.request(call)

@@ -1,0 +1,182 @@
+"""JSON-RPC 2.0 in both directions over one wire."""
+
+import math
+from collections import deque
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import trio
+
+from ..protocol import framing
+from ..protocol.errors import InvalidParams, InvalidRequest, LedgerError, LimitExceeded
+from ..protocol.framing import Json
+from .replies import InOrder, Later, Promise, Reply
+from .wire import Wire
+
+# Past these a request is refused. Not reading instead would also hold up the client's health answers.
+MAX_UNANSWERED = 20_000
+MAX_BATCH = 1000
+_MAX_HELD_BYTES = framing.MAX_LINE_BYTES
+
+Respond = Callable[[Json | LedgerError], None]
+
+
+def error_response(error: LedgerError, request_id: object = None) -> Json:
+    return {"jsonrpc": "2.0", "id": request_id, "error": error.to_wire()}
+
+
+class Peer:
+    def __init__(
+        self,
+        wire: Wire,
+        nursery: trio.Nursery,
+        dispatch: Callable[[str, Json], Reply],
+        on_response: Callable[[object, Json], None],
+        on_bug: Callable[[Exception], LedgerError],
+    ) -> None:
+        self._wire = wire
+        self._nursery = nursery
+        self._dispatch = dispatch
+        self._on_response = on_response
+        self._on_bug = on_bug
+        self._unanswered = 0
+        self._all_answered: trio.Event | None = None
+        self._barrier: trio.Event | None = None
+        self._held: deque[tuple[str, Json, Respond, int]] = deque()
+        self._held_bytes = 0
+        self._closed = False
+
+    async def serve(self) -> None:
+        """Returns when the client has stopped sending and each of its requests has had its effect."""
+        await self._wire.read_lines(self._on_line)
+        while self._barrier is not None:
+            await self._barrier.wait()
+
+    async def finish_answering(self) -> None:
+        if self._unanswered:
+            self._all_answered = trio.Event()
+            await self._all_answered.wait()
+        await self._wire.flushed()
+
+    def close(self) -> None:
+        self._closed = True
+        self._wire.stop_sending()
+
+    def _send(self, message: object) -> None:
+        self._wire.send(framing.encode(message))
+
+    def _on_line(self, line: bytes | None) -> None:
+        try:
+            if line is None:
+                raise LimitExceeded("the line is over 16 MiB, or over what is left of limits.memory")
+            message = framing.decode(line)
+        except LedgerError as error:
+            self._send(error_response(error))
+            return
+        if isinstance(message, list) and message:
+            self._on_batch(message, len(line))
+        else:
+            self._on_message(message, len(line), self._send_unless_none)
+
+    def _send_unless_none(self, response: Json | None) -> None:
+        if response is not None:
+            self._send(response)
+
+    def _on_batch(self, messages: list[Any], size: int) -> None:
+        if len(messages) > MAX_BATCH:
+            self._send(error_response(LimitExceeded(f"a batch holds at most {MAX_BATCH} requests")))
+            return
+        responses: list[Json | None] = []
+
+        def collect(response: Json | None) -> None:
+            responses.append(response)
+            if len(responses) == len(messages) and any(responses):
+                self._send([each for each in responses if each])
+
+        for message in messages:
+            self._on_message(message, size // len(messages), collect)
+
+    def _on_message(self, message: object, size: int, done: Callable[[Json | None], None]) -> None:
+        """Calls `done` once: with the response, or None where none is due."""
+        if not isinstance(message, dict):
+            return done(error_response(InvalidRequest("a message must be a JSON object")))
+        request_id = message.get("id")
+        if not _is_id(request_id):
+            return done(error_response(InvalidRequest("id must be a string or a number")))
+        if "method" not in message and ("result" in message or "error" in message):
+            self._on_response(request_id, message)
+            return done(None)
+        method, params = message.get("method"), message.get("params")
+        if message.get("jsonrpc") != "2.0" or not isinstance(method, str):
+            problem = InvalidRequest('a request needs "jsonrpc": "2.0" and a "method" string')
+            return done(error_response(problem, request_id))
+
+        self._unanswered += 1
+        respond = partial(self._respond, request_id, "id" in message, done)
+        if params not in (None, []) and not isinstance(params, dict):
+            respond(InvalidParams("params must be an object of named parameters"))
+        elif self._unanswered > MAX_UNANSWERED or self._held_bytes > _MAX_HELD_BYTES:
+            respond(LimitExceeded("too many requests on this connection await their answers"))
+        elif self._barrier is not None:
+            self._held.append((method, params or {}, respond, size))
+            self._held_bytes += size
+        else:
+            self._run(method, params or {}, respond)
+        return None
+
+    def _respond(
+        self, request_id: object, wanted: bool, done: Callable[[Json | None], None], reply: Json | LedgerError
+    ) -> None:
+        if not wanted:
+            done(None)
+        elif isinstance(reply, LedgerError):
+            done(error_response(reply, request_id))
+        else:
+            done({"jsonrpc": "2.0", "id": request_id, "result": reply})
+        self._unanswered -= 1
+        if self._all_answered is not None and not self._unanswered:
+            self._all_answered.set()
+
+    def _run(self, method: str, params: Json, respond: Respond) -> None:
+        try:
+            reply = self._dispatch(method, params)
+        except Exception as error:
+            reply = self._as_reply(error)
+        self._follow(respond, reply)
+
+    def _follow(self, respond: Respond, reply: Reply) -> None:
+        if self._closed:
+            return
+        if isinstance(reply, dict | LedgerError):
+            respond(reply)
+        elif isinstance(reply, Promise):
+            reply.then(partial(self._follow, respond))
+        elif isinstance(reply, Later):
+            self._nursery.start_soon(self._await, respond, reply)
+        else:
+            self._barrier = trio.Event()
+            self._nursery.start_soon(self._await_in_order, respond, reply, self._barrier)
+
+    async def _await(self, respond: Respond, pending: Later | InOrder) -> None:
+        try:
+            reply = await pending.wait()
+        except Exception as error:
+            reply = self._as_reply(error)
+        self._follow(respond, reply)
+
+    async def _await_in_order(self, respond: Respond, pending: InOrder, barrier: trio.Event) -> None:
+        await self._await(respond, pending)
+        self._barrier = None
+        while self._held and self._barrier is None:
+            method, params, next_respond, size = self._held.popleft()
+            self._held_bytes -= size
+            self._run(method, params, next_respond)
+        barrier.set()
+
+    def _as_reply(self, error: Exception) -> LedgerError:
+        return error if isinstance(error, LedgerError) else self._on_bug(error)
+
+
+def _is_id(value: object) -> bool:
+    return value is None or type(value) in (int, str) or (type(value) is float and math.isfinite(value))

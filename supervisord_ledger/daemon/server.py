@@ -1,0 +1,168 @@
+"""Accepting connections, learning from the kernel who is calling, and keeping within the descriptors."""
+
+import array
+import contextlib
+import os
+import resource
+import socket
+import struct
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import trio
+
+from ..processes import table
+from ..protocol import framing
+from ..protocol.errors import LedgerError, LimitExceeded, Refused
+from ..protocol.framing import Json
+from ..protocol.records import ProcessId, Rights
+from . import waits
+from .core import Core
+from .peer import Peer, error_response
+from .replies import Reply
+from .sessions import Session, Sessions
+from .wire import Buffers, Wire
+
+_SO_PEERGROUPS = 59
+_MOST_GROUPS = 256  # all that Python's getsockopt has room for
+_DESCRIPTORS_EACH = 2  # the socket and a pidfd
+_RESERVED_DESCRIPTORS = 256  # for the store, /proc and helpers; at most half of what there is
+_ACCEPT_PAUSE = 0.1
+_DYING = 0x4  # PF_EXITING, in the flags of /proc/PID/stat
+
+
+@dataclass(eq=False)
+class Client:
+    process: ProcessId
+    rights: Rights
+    wire: Wire
+    session: Session | None = None
+    # One large answer is built at a time, and only while the client keeps up.
+    large_answer: trio.Lock = field(default_factory=trio.Lock)
+
+    def may_see(self, uid: int) -> bool:
+        return self.rights.uid in (0, uid)
+
+    @property
+    def sees_only(self) -> int | None:
+        return self.rights.uid or None
+
+
+def raise_descriptor_limit() -> None:
+    _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
+
+
+class Server:
+    def __init__(
+        self, core: Core, sessions: Sessions, dispatch: Callable[[Client, str, Json], Reply]
+    ) -> None:
+        self._core = core
+        self._sessions = sessions
+        self._dispatch = dispatch
+        self._buffers = Buffers(lambda: core.config.limits.memory)
+        self._connections: Counter[int] = Counter()
+        self._refusing = False
+        self.last_busy = trio.current_time()
+
+    @property
+    def connections(self) -> int:
+        return self._connections.total()
+
+    async def run(self, listener: socket.socket) -> None:
+        while True:
+            await trio.lowlevel.wait_readable(listener)
+            try:
+                self._admit(listener.accept()[0])
+            except BlockingIOError:
+                pass
+            except OSError as error:
+                self._note_refusal(f"cannot accept a connection: {error.strerror}")
+                await trio.sleep(_ACCEPT_PAUSE)
+
+    def _admit(self, sock: socket.socket) -> None:
+        sock.setblocking(False)
+        try:
+            process, rights = _identify(sock)
+            self._check_room(rights.uid)
+        except (LedgerError, OSError) as error:
+            refusal = error if isinstance(error, LedgerError) else LimitExceeded(f"cannot serve you: {error}")
+            self._note_refusal(str(refusal))
+            with sock, contextlib.suppress(OSError):
+                sock.send(framing.encode(error_response(refusal)), socket.MSG_NOSIGNAL)
+            return
+        self._refusing = False
+        self._connections[rights.uid] += 1
+        self._core.nursery.start_soon(self._serve, sock, process, rights)
+
+    def _check_room(self, uid: int) -> None:
+        if os.geteuid() != 0 and uid not in (0, os.geteuid()):
+            raise Refused(f"this daemon serves user {os.geteuid()} only")
+        descriptors, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
+        room = (descriptors - min(_RESERVED_DESCRIPTORS, descriptors // 2)) // _DESCRIPTORS_EACH
+        if self.connections >= room or (uid != os.geteuid() and self._connections[uid] >= room // 2):
+            raise LimitExceeded(f"too many connections for the daemon's limit of {descriptors} open files")
+        if self._connections[uid] >= (limit := self._core.config.limits.connections):
+            raise LimitExceeded(f"user {uid} already has {limit} connections (limits.connections)")
+
+    def _note_refusal(self, why: str) -> None:
+        if not self._refusing:
+            self._core.log.warning("CONNECTION_REFUSED", message=f"Refusing connections: {why}.")
+        self._refusing = True
+
+    async def _serve(self, sock: socket.socket, process: ProcessId, rights: Rights) -> None:
+        async with contextlib.AsyncExitStack() as stack:
+            stack.callback(self._release, rights.uid)
+            stack.callback(lambda: wire.close())
+            nursery = await stack.enter_async_context(trio.open_nursery())
+            wire = Wire(sock, rights.uid, self._buffers, nursery)
+            client = Client(process, rights, wire)
+            peer = Peer(
+                wire,
+                nursery,
+                lambda method, params: self._dispatch(client, method, params),
+                lambda request_id, answer: (
+                    client.session.on_response(request_id, answer) if client.session else None
+                ),
+                self._on_bug,
+            )
+            stack.callback(peer.close)
+            nursery.start_soon(_hang_up_at_exit, process, wire)
+            await peer.serve()
+            if client.session:
+                self._sessions.lose(client.session, "died" if _is_dying(process) else "closed its connection")
+            await waits.first_of(peer.finish_answering, wire.wait_hung_up)
+            nursery.cancel_scope.cancel()
+
+    def _release(self, uid: int) -> None:
+        self._connections[uid] -= 1
+        self.last_busy = trio.current_time()
+
+    def _on_bug(self, error: Exception) -> LedgerError:
+        self._core.log.error("INTERNAL_ERROR", message=f"A request failed: {error!r}.", exc_info=error)
+        return LedgerError(f"internal error ({type(error).__name__}); the daemon's log has more")
+
+
+async def _hang_up_at_exit(process: ProcessId, wire: Wire) -> None:
+    """A child that inherited the socket must not keep its dead parent's calls alive."""
+    await waits.exit_of(process)
+    wire.hang_up()
+
+
+def _is_dying(process: ProcessId) -> bool:
+    """A process closes its files a moment before it counts as dead."""
+    with contextlib.suppress(OSError):
+        found = table.find(process)
+        return waits.is_visible(process) and (found is None or bool(found.flags & _DYING))
+    return False
+
+
+def _identify(sock: socket.socket) -> tuple[ProcessId, Rights]:
+    pid, uid, gid = struct.unpack("iII", sock.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))
+    try:
+        groups = tuple(array.array("I", sock.getsockopt(socket.SOL_SOCKET, _SO_PEERGROUPS, 4 * _MOST_GROUPS)))
+    except OSError:
+        groups = ()  # fewer rights are the safe side
+    process = table.look_up(pid) if pid else None
+    return process.identity if process else ProcessId(table.boot_id(), pid, 0), Rights(uid, gid, groups)

@@ -1,0 +1,63 @@
+"""Small ways to wait."""
+
+import os
+from collections.abc import Awaitable, Callable
+
+import trio
+
+from ..processes import table
+from ..protocol.records import ProcessId
+
+_POLL_WITHOUT_PIDFD = 0.25
+
+
+async def first_of(*waits: Callable[[], Awaitable[object]]) -> None:
+    async with trio.open_nursery() as nursery:
+
+        async def race(wait: Callable[[], Awaitable[object]]) -> None:
+            await wait()
+            nursery.cancel_scope.cancel()
+
+        for wait in waits:
+            nursery.start_soon(race, wait)
+
+
+def is_visible(process: ProcessId) -> bool:
+    """The kernel gives pid 0 for a client in a PID namespace that ours does not contain."""
+    return process.pid > 0
+
+
+async def exit_of(*processes: ProcessId) -> None:
+    for process in processes:
+        if not is_visible(process) and process.boot == table.boot_id():
+            await trio.sleep_forever()
+        try:
+            pidfd = table.open_pidfd(process)
+        except OSError:
+            await _poll_until_gone(process)
+            continue
+        if pidfd is not None:
+            try:
+                await trio.lowlevel.wait_readable(pidfd)
+            finally:
+                os.close(pidfd)
+
+
+async def _poll_until_gone(process: ProcessId) -> None:
+    while is_alive(process):
+        await trio.sleep(_POLL_WITHOUT_PIDFD)
+
+
+def is_alive(process: ProcessId) -> bool:
+    """True when in doubt, as when descriptors have run out."""
+    try:
+        return table.find(process) is not None if is_visible(process) else process.boot == table.boot_id()
+    except OSError:
+        return True
+
+
+def is_paused(process: ProcessId) -> bool:
+    try:
+        return table.is_paused(process)
+    except OSError:
+        return False

@@ -1,0 +1,147 @@
+"""One client's socket: lines in, bytes out, and never a wait that holds up anyone else."""
+
+import contextlib
+import select
+import socket
+from collections import Counter
+from collections.abc import Callable
+
+import trio
+
+from ..protocol.framing import LineSplitter
+
+_CHUNK = 32 * 1024  # the most that one client gets handled before the others have their turn
+_BACKED_UP = 1024 * 1024
+_HANG_UP_POLL = 0.2
+
+
+class Buffers:
+    """The bytes each user has waiting in the daemon, in either direction."""
+
+    def __init__(self, limit: Callable[[], int]) -> None:
+        self.limit = limit
+        self._held: Counter[int] = Counter()
+
+    def add(self, uid: int, size: int) -> None:
+        self._held[uid] += size
+
+    def exceeded(self, uid: int) -> bool:
+        return self._held[uid] > self.limit()
+
+
+class Wire:
+    def __init__(self, sock: socket.socket, uid: int, buffers: Buffers, nursery: trio.Nursery) -> None:
+        self._socket = sock
+        self._uid = uid
+        self._buffers = buffers
+        self._nursery = nursery
+        self._lines = LineSplitter()
+        self._outgoing = bytearray()
+        self._flushed: trio.Event | None = None
+        self._corked = False
+        self._broken = False
+
+    async def read_lines(self, handle: Callable[[bytes | None], None]) -> None:
+        """Until the client stops sending. A line over a limit comes as None."""
+        while True:
+            await self.room()
+            await trio.lowlevel.wait_readable(self._socket)
+            try:
+                data = self._socket.recv(_CHUNK)
+            except BlockingIOError:
+                continue
+            except OSError:
+                return
+            # At the end, a last line may lack its newline.
+            self._handle(data or b"\n", handle)
+            if not data:
+                return
+
+    def _handle(self, data: bytes, handle: Callable[[bytes | None], None]) -> None:
+        before = len(self._lines)
+        lines = self._lines.feed(data)
+        self._buffers.add(self._uid, len(self._lines) - before)
+        # Short lines always pass, so that a user's health answers do.
+        if len(self._lines) > _CHUNK and self._buffers.exceeded(self._uid):
+            self._buffers.add(self._uid, -len(self._lines))
+            self._lines.drop_partial()
+            lines.append(None)
+        self._corked = len(lines) > 1
+        try:
+            for line in lines:
+                handle(line)
+        finally:
+            self._corked = False
+        self._push()
+
+    def send(self, data: bytes) -> None:
+        if self._broken:
+            return
+        if len(self._outgoing) > _BACKED_UP and self._buffers.exceeded(self._uid):
+            self.hang_up()
+            return
+        self._outgoing += data
+        self._buffers.add(self._uid, len(data))
+        if not self._corked:
+            self._push()
+
+    async def room(self) -> None:
+        """Wait while the client is far behind in reading."""
+        if len(self._outgoing) > _BACKED_UP:
+            await self.flushed()
+
+    async def flushed(self) -> None:
+        while self._flushed is not None:
+            await self._flushed.wait()
+
+    def hang_up(self) -> None:
+        """`read_lines` still gets what the client has sent, and then ends."""
+        self._give_up_sending()
+        with contextlib.suppress(OSError):
+            self._socket.shutdown(socket.SHUT_RDWR)
+
+    async def wait_hung_up(self) -> None:
+        """After the end of input: a client like socat may still be reading."""
+        poller = select.poll()
+        poller.register(self._socket, select.POLLHUP)
+        while not poller.poll(0):
+            await trio.sleep(_HANG_UP_POLL)
+
+    def close(self) -> None:
+        self._give_up_sending()
+        self._buffers.add(self._uid, -len(self._lines))
+        self._socket.close()
+
+    def _push(self) -> None:
+        if self._outgoing and self._flushed is None:
+            self._write()
+            if self._outgoing:
+                self._flushed = trio.Event()
+                self._nursery.start_soon(self._flush, self._flushed)
+
+    async def _flush(self, done: trio.Event) -> None:
+        while self._outgoing:
+            await trio.lowlevel.wait_writable(self._socket)
+            self._write()
+        self._flushed = None
+        done.set()
+
+    def _write(self) -> None:
+        try:
+            sent = self._socket.send(self._outgoing, socket.MSG_NOSIGNAL)
+        except BlockingIOError:
+            return
+        except OSError:
+            self._give_up_sending()
+            return
+        del self._outgoing[:sent]
+        self._buffers.add(self._uid, -sent)
+
+    def _give_up_sending(self) -> None:
+        self._broken = True
+        self._buffers.add(self._uid, -len(self._outgoing))
+        self._outgoing.clear()
+
+    def stop_sending(self) -> None:
+        """The nursery is closing: nothing more may be started in it."""
+        self._give_up_sending()

@@ -1,0 +1,96 @@
+"""The stored format, and opening a file without ever harming one that is damaged or newer."""
+
+import contextlib
+import os
+import sqlite3
+from pathlib import Path
+
+from ..protocol.errors import StorageFailed
+
+APPLICATION_ID = 0x4C444752  # "LDGR"
+
+# Entry N takes a file from version N to N + 1. A released entry never changes.
+MIGRATIONS = [
+    """
+    CREATE TABLE operations (
+        id TEXT PRIMARY KEY, uid INTEGER NOT NULL, ended_at REAL, record TEXT NOT NULL
+    );
+    CREATE INDEX operations_by_end ON operations (ended_at);
+    CREATE TABLE calls (
+        number INTEGER PRIMARY KEY, operation_id TEXT NOT NULL, uid INTEGER NOT NULL,
+        ended_at REAL, record TEXT NOT NULL
+    );
+    CREATE INDEX live_calls ON calls (number) WHERE ended_at IS NULL;
+    CREATE INDEX ended_calls ON calls (operation_id) WHERE ended_at IS NOT NULL;
+    CREATE TABLE resources (number INTEGER PRIMARY KEY, record TEXT NOT NULL);
+    CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL);
+    """,
+]
+VERSION = len(MIGRATIONS)
+
+# Checking every page of a larger file would make start-up grow with history.
+_LARGEST_CHECKED = 32 * 1024 * 1024
+_DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+
+
+def damaged(path: Path, cause: object) -> StorageFailed:
+    return StorageFailed(
+        f"the database {path} is damaged ({cause}) and has been left as it is;"
+        " restore it, or move it and its -wal and -shm files away to start with an empty ledger"
+    )
+
+
+def is_damage(error: sqlite3.Error) -> bool:
+    return getattr(error, "sqlite_errorcode", 0) & 0xFF in _DAMAGE
+
+
+def explain(path: Path, error: sqlite3.Error) -> StorageFailed:
+    return damaged(path, error) if is_damage(error) else StorageFailed(f"cannot use {path}: {error}")
+
+
+def connect(path: Path, *, writable: bool, timeout: float = 5) -> sqlite3.Connection:
+    uri = f"{path.absolute().as_uri()}?mode={'rw' if writable else 'ro'}"
+    return sqlite3.connect(uri, uri=True, timeout=timeout, isolation_level=None, check_same_thread=False)
+
+
+def check(path: Path) -> int:
+    """Create the file if there is none. Returns its version, having only read it."""
+    if not path.exists():
+        if Path(f"{path}-wal").exists():
+            raise damaged(path, "it is missing, but its -wal file is there")
+        _create(path)
+    size = path.stat().st_size
+    if not size:
+        raise damaged(path, "it is empty")
+    with contextlib.closing(connect(path, writable=False)) as db:
+        if db.execute("PRAGMA application_id").fetchone()[0] != APPLICATION_ID:
+            raise damaged(path, "it is not a ledger")
+        version: int = db.execute("PRAGMA user_version").fetchone()[0]
+        if version > VERSION:
+            raise StorageFailed(
+                f"the database {path} has format {version}, and this version reads up to {VERSION};"
+                " upgrade supervisord-ledger"
+            )
+        if size <= _LARGEST_CHECKED and (found := db.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
+            raise damaged(path, " ".join(found.split()))
+    return version
+
+
+def migrate(path: Path, version: int) -> None:
+    with contextlib.closing(connect(path, writable=True)) as db:
+        for number in range(version, VERSION):
+            db.executescript(f"BEGIN; {MIGRATIONS[number]}; PRAGMA user_version = {number + 1}; COMMIT;")
+
+
+def _create(path: Path) -> None:
+    # Built aside and renamed, so that an empty or half-made file at `path` always means damage.
+    new = path.with_name(f"{path.name}.new")
+    for leftover in path.parent.glob(f"{new.name}*"):
+        leftover.unlink()
+    os.close(os.open(new, os.O_CREAT | os.O_WRONLY, 0o600))
+    with contextlib.closing(connect(new, writable=True)) as db:
+        db.executescript(f"PRAGMA application_id = {APPLICATION_ID}")
+    migrate(new, 0)
+    with contextlib.closing(connect(new, writable=True)) as db:
+        db.execute("PRAGMA journal_mode = WAL")
+    new.rename(path)
