@@ -69,7 +69,7 @@ def _run_command(name: str, words: list[str]) -> int:
     module = __import__(f"{__name__}.{name.replace('-', '_')}", fromlist=["run"])
     # `run` and `wait` pass a job's status on, so their own errors need one that jobs do not use.
     own_error = statuses.OUR_ERROR if name in ("run", "wait") else None
-    parser = Parser(name, module.__doc__, module.EXAMPLES, own_error or statuses.USAGE)
+    parser = Parser(name, module.__doc__ or "", module.EXAMPLES, own_error or statuses.USAGE)
     module.configure(parser)
     args = parser.parse_args(words)
     try:

@@ -1,0 +1,43 @@
+"""What the commands that talk to the daemon share."""
+
+import argparse
+import json
+import os
+
+from ..client.link import Link
+from ..protocol import paths
+from ..protocol.errors import Refused
+from ..protocol.framing import Json
+from ..protocol.text import well_formed
+
+
+def connect(args: argparse.Namespace) -> Link:
+    return Link("cli", args.socket)
+
+
+def find_operation(args: argparse.Namespace) -> tuple[Link, Json]:
+    """The link, and the parameters that name the operation the user means."""
+    if not args.id:
+        raise Refused("the operation's id is empty")
+    link = connect(args)
+    return link, link.call("operation.find", {"id": well_formed(args.id)})
+
+
+def enclosing_call() -> Json:
+    operation_id, call_id = os.environ.get(paths.OPERATION_VARIABLE), os.environ.get(paths.CALL_VARIABLE)
+    if not operation_id or not call_id:
+        raise Refused(
+            f"this works only inside a call: {paths.OPERATION_VARIABLE} or {paths.CALL_VARIABLE} is not set"
+        )
+    return {"operationId": well_formed(operation_id), "callId": well_formed(call_id)}
+
+
+def print_json(value: object) -> None:
+    print(json.dumps(value, indent=2))
+
+
+def still_held(pids: list[int]) -> str:
+    return (
+        f"cannot end pid {', '.join(map(str, pids))}; the operation's keys and temporary files stay held"
+        " until it exits or answers, or until `kill --force`"
+    )

@@ -1,0 +1,304 @@
+"""The client's side of the protocol: requests, reconnection and resumption.
+
+A link never blocks by itself. Its owner polls `descriptor()` for `patience()` seconds and calls `advance()`,
+or lets `wait()` do so.
+"""
+
+import math
+import os
+import select
+import socket
+import time
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from ..protocol import framing, paths
+from ..protocol.errors import DaemonUnavailable, LedgerError, MethodNotFound, from_wire
+from ..protocol.framing import Json
+
+OnReply = Callable[[Json | LedgerError], None]
+Answer = Callable[[Any], None]
+
+_HELLO_ID = 0
+# These would have a second effect if they were sent again without a serial.
+_SERIALIZED = {"operation.create", "operation.join", "operation.leave", "call.start", "call.update"}
+_DEFAULT_PATIENCE = 25.0  # until the daemon has told its own
+_SYSTEM_RESTART = 10.0
+_OTHER_RESTART = 2.0
+_FIRST_RETRY, _LONGEST_RETRY = 0.01, 0.2
+_START_AGAIN_AFTER = 2.0
+_MOST_STARTS = 3
+_TICK = 1.0  # a much longer gap between two looks means that we stood still ourselves
+_CHUNK = 256 * 1024
+
+
+class Listener:
+    """What the daemon says unasked. The defaults suit a client without calls."""
+
+    def on_request(self, method: str, params: Json, answer: Answer) -> None:
+        answer(MethodNotFound(f"there is no method {method}"))
+
+    def on_notification(self, method: str, params: Json) -> None:
+        pass
+
+    def on_resumed(self, hello: Json) -> None:
+        """The link is back. `hello` lists what the daemon still holds; unanswered requests are on their way."""
+
+    def on_lost(self, error: DaemonUnavailable) -> None:
+        """The link has given up, for good."""
+
+
+class Link:
+    def __init__(self, participant_id: str, socket_path: str | None = None, listener: Listener | None = None):
+        self.path = paths.find_socket(socket_path)
+        self.online = False
+        self.lost: DaemonUnavailable | None = None
+        self.timing: Json = {}
+        self._listener = listener or Listener()
+        self._hello = {
+            "participantId": participant_id,
+            "resumeToken": os.urandom(12).hex(),
+            "heartbeats": True,
+        }
+        self._socket: socket.socket | None = None
+        self._lines = framing.LineSplitter(math.inf)
+        self._outgoing = bytearray()
+        self._pending: dict[int, tuple[bytes, OnReply]] = {}
+        self._last_id = _HELLO_ID
+        self._patience = _DEFAULT_PATIENCE
+        self._heard_at = self._looked_at = self._retry_at = time.monotonic()
+        self._retry_pause = _FIRST_RETRY
+        self._start_at = 0.0 if self.path == paths.user_socket() else math.inf
+        self._starts = 0
+        self._trouble = "it does not answer"
+
+    def seconds(self, name: str) -> float:
+        """One of the daemon's timings."""
+        return float(self.timing[f"{name}Ms"]) / 1000
+
+    def request(self, method: str, params: Json, on_reply: OnReply) -> None:
+        """`on_reply` is called once. Until then the request is sent again after each reconnection."""
+        if self.lost:
+            return on_reply(self.lost)
+        request_id = self._last_id = self._last_id + 1
+        line = framing.request(
+            method, params | {"serial": request_id} if method in _SERIALIZED else params, request_id
+        )
+        framing.check(line)
+        self._pending[request_id] = line, on_reply
+        return self._send(line)
+
+    def call(self, method: str, params: Json, wait: Callable[[], object] | None = None) -> Json:
+        """Request, and block in `wait` until the reply is here."""
+        replies: list[Json | LedgerError] = []
+        self.request(method, params, replies.append)
+        while not replies:
+            (wait or self.wait)()
+        if isinstance(replies[0], LedgerError):
+            raise replies[0]
+        return replies[0]
+
+    def close(self) -> None:
+        self._fail(DaemonUnavailable("the connection has been closed"))
+
+    def wait(self, timeout: float = math.inf, others: Iterable[int] = ()) -> list[int]:
+        """One round of polling and `advance`. Returns those of `others` that are readable."""
+        ready = poll(self.descriptor(), others, min(timeout, self.patience()))
+        self.advance()
+        return ready
+
+    def descriptor(self) -> tuple[int, int] | None:
+        """The descriptor and the events to poll it for."""
+        if self._socket is None:
+            return None
+        return self._socket.fileno(), select.POLLIN | (select.POLLOUT if self._outgoing else 0)
+
+    def patience(self) -> float:
+        """Seconds until `advance` is due even if nothing arrives."""
+        if self.lost:
+            return math.inf
+        tick = min(_TICK, self._patience / 4)
+        return tick if self._socket else min(tick, max(self._retry_at - time.monotonic(), 0))
+
+    def advance(self) -> None:
+        if self.lost:
+            return
+        now = time.monotonic()
+        if now - self._looked_at > 2 * min(_TICK, self._patience / 4):
+            self._heard_at = now
+        if self._socket is None and now >= self._retry_at:
+            self._connect()
+        elif self._socket:
+            self._receive()
+        self._flush()
+        self._looked_at = time.monotonic()
+        if self._looked_at - self._heard_at > self._patience:
+            self._give_up()
+
+    def _connect(self) -> None:
+        try:
+            self._socket = self._open()
+        except (OSError, DaemonUnavailable) as error:
+            self._trouble = error.strerror or str(error) if isinstance(error, OSError) else str(error)
+            self._retry_later()
+            if not self.timing and time.monotonic() - self._heard_at >= self._first_patience(error):
+                self._give_up(error if isinstance(error, DaemonUnavailable) else None)
+            return
+        self._trouble = "it does not answer"
+        self._lines = framing.LineSplitter(math.inf)
+        self._outgoing = bytearray(framing.request("hello", self._hello, _HELLO_ID))
+        self._outgoing += b"".join(line for line, _ in self._pending.values())
+
+    def _open(self) -> socket.socket:
+        try:
+            return paths.connect(self.path)
+        except (FileNotFoundError, ConnectionRefusedError):
+            if time.monotonic() < self._start_at:
+                raise
+        from .autostart import start_daemon  # rarely needed, and slow to import
+
+        self._starts += 1
+        if not self.timing and self._starts > _MOST_STARTS:
+            raise DaemonUnavailable(f"your daemon keeps dying; see its log in {paths.user_state_dir()}")
+        if self.timing:
+            self._start_at = time.monotonic() + _START_AGAIN_AFTER
+        start_daemon(self.path)
+        return paths.connect(self.path)
+
+    def _first_patience(self, error: Exception) -> float:
+        """How long to wait for a daemon we have never reached: only where one is likely to be restarting."""
+        if not isinstance(error, FileNotFoundError | ConnectionRefusedError | BlockingIOError):
+            return 0
+        if isinstance(error, BlockingIOError) or (
+            paths.CALL_VARIABLE in os.environ and os.environ.get(paths.SOCKET_VARIABLE) == self.path
+        ):
+            return _DEFAULT_PATIENCE
+        if self.path == paths.SYSTEM_SOCKET:
+            return _SYSTEM_RESTART
+        return _OTHER_RESTART if isinstance(error, ConnectionRefusedError) else 0
+
+    def _retry_later(self) -> None:
+        self._retry_at = time.monotonic() + self._retry_pause
+        self._retry_pause = min(self._retry_pause * 2, _LONGEST_RETRY)
+
+    def _disconnect(self) -> None:
+        if self._socket:
+            self._socket.close()
+        self._socket, self.online = None, False
+        self._outgoing.clear()
+        self._retry_later()
+
+    def _give_up(self, error: DaemonUnavailable | None = None) -> None:
+        if self.timing:
+            text = f"the supervisor at {self.path} has been gone for {self._patience:g}s"
+        else:
+            text = f"no daemon at {self.path}: {self._trouble}"
+            if self.path == paths.SYSTEM_SOCKET:
+                text += (
+                    "; start it with `systemctl start ledger-supervisor`,"
+                    f" or remove {paths.SYSTEM_RUNTIME_DIR} if this host no longer has a system daemon"
+                )
+        error = error or DaemonUnavailable(text)
+        self._listener.on_lost(error)
+        self._fail(error)
+
+    def _fail(self, error: DaemonUnavailable) -> None:
+        self.lost = self.lost or error
+        self._disconnect()
+        pending, self._pending = self._pending, {}
+        for _, on_reply in pending.values():
+            on_reply(error)
+
+    def _send(self, line: bytes) -> None:
+        if self._socket:
+            self._outgoing += line
+            self._flush()
+
+    def _flush(self) -> None:
+        try:
+            if self._socket and self._outgoing:
+                del self._outgoing[: self._socket.send(self._outgoing, socket.MSG_NOSIGNAL)]
+        except BlockingIOError:
+            pass
+        except OSError:
+            self._outgoing.clear()  # reading will find the end, after whatever the daemon still said
+
+    def _receive(self) -> None:
+        sock = self._socket
+        assert sock is not None
+        try:
+            data = sock.recv(_CHUNK)
+        except BlockingIOError:
+            return
+        except OSError:
+            data = b""
+        if not data:
+            self._disconnect()
+        for line in self._lines.feed(data):
+            if self._socket is sock:
+                self._on_line(line or b"")
+
+    def _on_line(self, line: bytes) -> None:
+        try:
+            message = framing.parse(line)
+            method, request_id = message.get("method"), message.get("id")
+        except (ValueError, AttributeError):
+            self._give_up(DaemonUnavailable(f"what listens on {self.path} is not a ledger daemon"))
+            return
+        if method is None and not self.online:
+            self._on_hello(message)
+            return
+        self._heard_at = time.monotonic()
+        if method is None:
+            if pending := self._pending.pop(request_id, None):
+                pending[1](from_wire(message["error"]) if "error" in message else message["result"])
+        elif request_id is not None:
+            self._listener.on_request(method, message["params"], self._answerer(request_id))
+        elif method == "supervisor.heartbeat":
+            self._set_timing(message["params"]["timing"])
+        elif method == "supervisor.stopping":
+            self._patience = message["params"]["patienceMs"] / 1000
+        else:
+            self._listener.on_notification(method, message["params"])
+
+    def _on_hello(self, message: Json) -> None:
+        if "error" in message:
+            self._trouble = str(from_wire(message["error"]))
+            self._disconnect()
+            if not self.timing:
+                self._give_up(DaemonUnavailable(f"the daemon at {self.path} refuses: {self._trouble}"))
+            return
+        hello, resumed = message["result"], bool(self.timing)
+        self.online, self._heard_at, self._retry_pause = True, time.monotonic(), _FIRST_RETRY
+        self._set_timing(hello["timing"])
+        # A daemon that someone else started is theirs to start again.
+        self._start_at = 0 if hello["onDemand"] and self.path == paths.user_socket() else math.inf
+        if resumed:
+            self._listener.on_resumed(hello)
+
+    def _set_timing(self, timing: Json) -> None:
+        self.timing = timing
+        self._patience = self.seconds("patience")
+
+    def _answerer(self, request_id: object) -> Answer:
+        asked_on = self._socket
+
+        def answer(result: Any) -> None:
+            # After a reconnection the daemon asks again, under new ids.
+            if self._socket is asked_on:
+                body = {"error": result.to_wire()} if isinstance(result, LedgerError) else {"result": result}
+                self._send(framing.encode({"jsonrpc": "2.0", "id": request_id, **body}))
+
+        return answer
+
+
+def poll(link: tuple[int, int] | None, others: Iterable[int], timeout: float) -> list[int]:
+    """Wait for a link's descriptor or for `others`; returns those of `others` that are readable."""
+    poller = select.poll()
+    if link:
+        poller.register(*link)
+    others = list(others)
+    for fd in others:
+        poller.register(fd, select.POLLIN)
+    longest = 3600.0
+    return [fd for fd, _ in poller.poll(min(max(timeout, 0), longest) * 1000) if fd in others]
