@@ -107,7 +107,11 @@ def end_descendants(grace: float, pause: Callable[[float], object], home_session
                 return send(process, signal.SIGKILL)
         return send(process, signal.SIGKILL)
 
-    return end(lambda: trees.below(os.getpid()), grace, pause, kill)
+    def members() -> Iterator[Member]:
+        us = os.getpid()
+        return trees.with_latecomers(lambda: trees.below(us), lambda process: process.parent == us)
+
+    return end(members, grace, pause, kill)
 
 
 def end_for_call(
@@ -116,14 +120,20 @@ def end_for_call(
     """End a call's processes from outside: the known ones, its keeper's, those with its mark, and all below."""
     remembered = set(known)
 
-    def members() -> Iterator[Member]:
+    def is_marked(process: Process | None) -> bool:
+        return process is not None and trees.is_marked(process, *mark)
+
+    def find() -> Iterator[Member]:
         tops = {identity.pid for identity in remembered if table.find(identity)}
-        tops.update(trees.marked(*mark))
+        tops.update(pid for pid in table.all_pids() if is_marked(table.look_up(pid)))
         if keeper and table.find(keeper):
             tops.update(table.children_reader()(keeper.pid))
         # The oldest first, so that a nested keeper is met before what it keeps.
         started = {process.pid: process.start for process in filter(None, map(table.look_up, tops))}
-        for member in trees.walk(sorted(started, key=lambda pid: (started[pid], pid), reverse=True)):
+        return trees.walk(sorted(started, key=lambda pid: (started[pid], pid), reverse=True))
+
+    def members() -> Iterator[Member]:
+        for member in trees.with_latecomers(find, is_marked):
             if not member.process.dead and member.process.pid not in (daemon, os.getpid()):
                 # Once its parent dies, nothing else leads to it.
                 remembered.add(member.process.identity)

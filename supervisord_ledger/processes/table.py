@@ -1,13 +1,16 @@
 """Reading the process table in /proc."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache
 from typing import NamedTuple
 
 from ..protocol.records import ProcessId
 
 _FIRST_FIELD = 3  # of /proc/PID/stat after the name, as proc(5) numbers them
+# Bounds for `started_after`, on a host that never stops forking.
+_MOST_ROUNDS = 200
+_MOST_PIDS_A_ROUND = 4096
 
 
 class Process(NamedTuple):
@@ -86,6 +89,28 @@ def open_pidfd(identity: ProcessId) -> int | None:
 
 def all_pids() -> list[int]:
     return [int(name) for name in os.listdir("/proc") if name.isdigit()]
+
+
+def last_pid() -> int:
+    """The pid that the kernel handed out last."""
+    return int(read_file("/proc/loadavg").rpartition(b" ")[2] or 0)
+
+
+def started_after(last: int) -> Iterator[Process]:
+    """The live processes and threads that got their pids after `last`, until the reader has caught up."""
+    for _ in range(_MOST_ROUNDS):
+        newest = last_pid()
+        if newest == last:
+            return
+        first = last + 1 if last < newest else 1
+        for process in map(look_up, range(max(first, newest - _MOST_PIDS_A_ROUND), newest + 1)):
+            if process and not process.dead:
+                yield process
+        last = newest
+
+
+def is_thread(pid: int) -> bool:
+    return status_field(pid, "Tgid") != [str(pid)]
 
 
 def children_reader() -> Callable[[int], list[int]]:

@@ -36,21 +36,48 @@ def _walk(
             continue
         visited.add(pid)
         if process.name not in roles.SPARED:
-            yield Member(process, kept)
-            kept = kept or process.name == roles.KEEPER
-            waiting += ((child, pid, kept) for child in children(pid))
+            member = Member(process, kept)
+            yield member
+            waiting += ((child, pid, _keeps_its_children(member)) for child in children(pid))
 
 
-def marked(operation_id: str, call_id: str, since: int) -> Iterator[int]:
-    """The processes started at or after the clock tick `since` that carry the call's ids in their environment."""
-    marks = {os.fsencode(f"{OPERATION_VARIABLE}={operation_id}"), os.fsencode(f"{CALL_VARIABLE}={call_id}")}
-    for process in filter(None, map(table.look_up, table.all_pids())):
+def with_latecomers(
+    find: Callable[[], Iterable[Member]], belongs: Callable[[Process], bool]
+) -> Iterator[Member]:
+    """What `find` yields, then what started meanwhile below any of that, or `belongs` by itself.
+
+    A process that forks and exits at once is gone before the table has been read. Each fork takes
+    the next pid, though, so following the pids catches up with it.
+    """
+    last = table.last_pid()
+    keeps: dict[int, bool] = {}
+    for member in find():
+        keeps[member.process.pid] = _keeps_its_children(member)
+        yield member
+    for process in table.started_after(last):
         if (
-            process.start >= since
-            and marks.issubset(table.read_file(f"/proc/{process.pid}/environ").split(b"\0"))
-            and not _left_the_call(process, since)
+            process.pid not in keeps
+            and process.name not in roles.SPARED
+            and (process.parent in keeps or belongs(process))
+            and not table.is_thread(process.pid)
         ):
-            yield process.pid
+            member = Member(process, keeps.get(process.parent, False))
+            keeps[process.pid] = _keeps_its_children(member)
+            yield member
+
+
+def _keeps_its_children(member: Member) -> bool:
+    return member.kept or member.process.name == roles.KEEPER
+
+
+def is_marked(process: Process, operation_id: str, call_id: str, since: int) -> bool:
+    """Started at or after the clock tick `since`, with the call's ids in its environment."""
+    marks = {os.fsencode(f"{OPERATION_VARIABLE}={operation_id}"), os.fsencode(f"{CALL_VARIABLE}={call_id}")}
+    return (
+        process.start >= since
+        and marks.issubset(table.read_file(f"/proc/{process.pid}/environ").split(b"\0"))
+        and not _left_the_call(process, since)
+    )
 
 
 def _left_the_call(process: Process | None, since: int) -> bool:
