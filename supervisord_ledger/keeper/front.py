@@ -79,6 +79,8 @@ class _Front:
         self._inherited = inherited
         self._keeper = keeper
         self._keeper_pid = keeper_pid
+        # Older children came with the process through exec, like the `tee` of `run ... > >(tee log)`.
+        self._job_began = process.start if (process := table.look_up(keeper_pid)) else 0
         self._on_news = on_news
         self._keeper_gone = False
         self._known: Json = {}
@@ -161,7 +163,7 @@ class _Front:
             ):
                 self._pause(left)
             shell.kill()
-        ended = ending.end_descendants(known.get("grace", 0), self._pause, os.getsid(0))
+        ended = ending.end_descendants(known.get("grace", 0), self._pause, os.getsid(0), self._job_began)
         survivors = [each.pid for each in ended.survivors]
         verdict = verdicts.of_crash(f"its keeper (pid {self._keeper_pid}) died")
         return {

@@ -93,8 +93,10 @@ def _kill_all(
         pause(_FIRST_PAUSE if give_up_at.keys() & earlier.keys() else 0)
 
 
-def end_descendants(grace: float, pause: Callable[[float], object], home_session: int) -> Ended:
-    """End all below this process, a subreaper whose `pause` reaps."""
+def end_descendants(
+    grace: float, pause: Callable[[float], object], home_session: int, since: int = 0
+) -> Ended:
+    """End all below this process, a subreaper whose `pause` reaps. `since` is that of `trees.below`."""
     own_sessions = (home_session, os.getsid(0))
 
     def kill(process: Process) -> bool:
@@ -109,7 +111,7 @@ def end_descendants(grace: float, pause: Callable[[float], object], home_session
 
     def members() -> Iterator[Member]:
         us = os.getpid()
-        return trees.with_latecomers(lambda: trees.below(us), lambda process: process.parent == us)
+        return trees.with_latecomers(lambda: trees.below(us, since), lambda process: process.parent == us)
 
     return end(members, grace, pause, kill)
 

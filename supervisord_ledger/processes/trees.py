@@ -19,9 +19,11 @@ def walk(tops: Iterable[int]) -> Iterator[Member]:
     return _walk([(pid, None, False) for pid in tops], table.children_reader())
 
 
-def below(pid: int) -> Iterator[Member]:
+def below(pid: int, since: int = 0) -> Iterator[Member]:
+    """As `walk`, from those children of `pid` that started at or after the clock tick `since`."""
     children = table.children_reader()
-    return _walk([(child, pid, False) for child in children(pid)], children)
+    tops = filter(None, map(table.look_up, children(pid)))
+    return _walk([(child.pid, pid, False) for child in tops if child.start >= since], children)
 
 
 def _walk(
