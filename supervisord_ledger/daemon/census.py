@@ -1,6 +1,7 @@
 """Remembering the descendants of a call's processes, for the day nothing else leads to them."""
 
 import contextlib
+from collections.abc import Iterable
 
 import trio
 
@@ -20,7 +21,17 @@ def members(call: Call) -> list[table.Process]:
     tops = {process.pid for process in (*call.attached, *call.seen) if table.find(process)}
     if call.keeper and table.find(call.owner.process):
         tops.update(table.children_reader()(call.owner.process.pid))
+    elif call.front and table.find(call.front):
+        tops.update(process.pid for process, _ in trees.below(call.front.pid, call.owner.process.start))
     return [process for process, _ in trees.walk(tops) if not process.dead]
+
+
+def remember(core: Core, call: Call, found: Iterable[ProcessId]) -> None:
+    others = set(found).difference(call.attached)
+    seen = tuple(sorted(others, key=lambda process: (process.start, process.pid))[:_MOST_REMEMBERED])
+    if seen != call.seen:
+        call.seen = seen
+        core.changed(call)
 
 
 class Census:
@@ -50,10 +61,4 @@ class Census:
                     found = await trio.to_thread.run_sync(
                         members, call, limiter=self._turn, abandon_on_cancel=True
                     )
-                    self._remember(call, {process.identity for process in found}.difference(call.attached))
-
-    def _remember(self, call: Call, found: set[ProcessId]) -> None:
-        seen = tuple(sorted(found, key=lambda process: (process.start, process.pid))[:_MOST_REMEMBERED])
-        if seen != call.seen:
-            call.seen = seen
-            self._core.changed(call)
+                    remember(self._core, call, (process.identity for process in found))

@@ -67,6 +67,8 @@ class Terminator:
         try:
             report = _KeeperReport.model_validate(question.result)
         except ValidationError:
+            # What its front cannot end falls to init, and then nothing leads to it.
+            census.remember(self._core, call, [*call.seen, *await self._survivors(call)])
             # If the keeper died, its front ends the tree, and a second TERM from us would be one too many.
             if call.front and question.over.is_set() and not waits.is_paused(call.front):
                 with trio.move_on_after(self._core.timing.cleanup_window + enough):
