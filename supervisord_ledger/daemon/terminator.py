@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable
 import trio
 from pydantic import BaseModel, Field, ValidationError
 
-from ..ledger.model import Call
+from ..ledger.model import Call, Outcome
 from ..processes import table
 from ..processes.ending import KILL_PATIENCE
 from ..protocol.errors import LedgerError
@@ -32,6 +32,11 @@ class _KeeperReport(BaseModel):
     empty: bool
 
 
+def _has_outsiders(call: Call) -> bool:
+    """Processes attached to a keeper's call, which need not be in its tree."""
+    return len(call.attached) > 1 and not (call.keep_leftovers and call.outcome is Outcome.ENDED)
+
+
 class Terminator:
     def __init__(self, core: Core, sessions: Sessions, errands: Errands) -> None:
         self._core = core
@@ -43,7 +48,7 @@ class Terminator:
 
     @staticmethod
     def has_work(call: Call) -> bool:
-        return call.needs_cleanup if call.keeper else bool(call.attached)
+        return (call.needs_cleanup or _has_outsiders(call)) if call.keeper else bool(call.attached)
 
     async def end_processes(self, call: Call, block: Block) -> None:
         if not self.has_work(call):
@@ -51,7 +56,9 @@ class Terminator:
         grace = self.grace(call)
         if call.keeper:
             report = await self._ask_keeper(call)
-            if report and (report.empty or not await block(call, await self._survivors(call))):
+            if report and report.empty and not _has_outsiders(call):
+                return
+            if report and not report.empty and not await block(call, await self._survivors(call)):
                 return
             # Its command may have succeeded unheard, and then the user wants the leftovers.
             if not report and call.keep_leftovers and not waits.is_alive(call.process):
