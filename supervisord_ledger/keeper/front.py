@@ -66,6 +66,13 @@ def _exit_like(status: int, number: int | None) -> NoReturn:
     os._exit(status)
 
 
+def _is_safe_twice(command: table.Process, number: int) -> bool:
+    """These often go to the whole group, and nothing tells. Only a handler would notice a second one."""
+    if number in _FROM_KEYBOARD:
+        return table.takes_default_action(command.pid, number)
+    return number == signal.SIGCONT and command.state == "T"
+
+
 class _Front:
     def __init__(
         self,
@@ -109,7 +116,6 @@ class _Front:
 
     def _on_signal(self, info: signal.struct_siginfo) -> None:
         number = info.si_signo
-        from_a_process = info.si_code <= 0 and info.si_pid != self._keeper_pid
         waiting = "started" not in self._known
         if number in _STOPPING or (waiting and number in (signal.SIGINT, signal.SIGQUIT)):
             self._keeper.send(signal=number, stops=True)
@@ -117,16 +123,21 @@ class _Front:
             self._stop_with(number, still=lambda: True)
         elif number == signal.SIGINT:
             self._keeper.send(signal=number, stops=False)
-        if self._command and (from_a_process or number == signal.SIGALRM) and self._is_for_command(number):
-            ending.send(self._command, number)
+        if number != signal.SIGCHLD and info.si_pid != self._keeper_pid:
+            self._pass_on(number, from_a_process=info.si_code <= 0)
 
-    def _is_for_command(self, number: int) -> bool:
-        assert self._command is not None
-        if number in _FROM_KEYBOARD:
-            # These often go to the whole group, and nothing tells. Only a handler would notice a second one.
-            caught = table.status_field(self._command.pid, "SigCgt")
-            return bool(caught) and not int(caught[0], 16) >> (number - 1) & 1
-        return number in _PASSED_ON or (number == signal.SIGCONT and self._command_is_stopped())
+    def _pass_on(self, number: int, *, from_a_process: bool) -> None:
+        command = self._command and table.find(self._command.identity)
+        if command is None:
+            return
+        if command.group == command.pid and number in (*_FROM_KEYBOARD, signal.SIGCONT):
+            # It left our group, as `timeout` does. In our place it would have led that group and stayed.
+            if number == signal.SIGTSTP and table.takes_default_action(command.pid, number):
+                number = signal.SIGSTOP  # the kernel drops TSTP in a group with no parent in its session
+            with contextlib.suppress(OSError):
+                os.killpg(command.group, number)
+        elif number in _PASSED_ON or (from_a_process and _is_safe_twice(command, number)):
+            ending.send(command, number)
 
     def _command_is_stopped(self) -> bool:
         process = self._command and table.find(self._command.identity)

@@ -144,6 +144,12 @@ def status_field(pid: int, name: str) -> list[str]:
     return []
 
 
+def takes_default_action(pid: int, number: int) -> bool:
+    """It neither handles nor ignores this signal."""
+    masks = status_field(pid, "SigCgt") + status_field(pid, "SigIgn")
+    return not any(int(mask, 16) >> (number - 1) & 1 for mask in masks)
+
+
 def in_our_pid_namespace(pid: int) -> bool:
     return pid > 0 and len(status_field(pid, "NSpid")) == len(status_field(os.getpid(), "NSpid"))
 
