@@ -18,6 +18,7 @@ import os
 from ..keeper import front
 from ..keeper.inherited import Inherited
 from ..keeper.job import Job
+from ..processes import table
 from ..protocol.errors import Refused
 from .parsing import Parser, duration, positive_duration
 
@@ -69,6 +70,8 @@ def run(args: argparse.Namespace) -> int:
         raise Refused("--detach makes an operation of its own, so it cannot take --op-id")
     if "" in (job.key, job.op_id):
         raise Refused("--key and --op-id cannot be empty")
+    if not table.is_ours():
+        raise Refused("/proc does not show this PID namespace; mount it, as `unshare --mount-proc` does")
     inherited = Inherited()
     try:
         if job.die_with_parent:

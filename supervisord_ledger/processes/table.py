@@ -150,6 +150,14 @@ def takes_default_action(pid: int, number: int) -> bool:
     return not any(int(mask, 16) >> (number - 1) & 1 for mask in masks)
 
 
+def is_ours() -> bool:
+    """False if /proc is missing or numbers the processes of another PID namespace."""
+    try:
+        return os.readlink("/proc/self") == str(os.getpid())
+    except OSError:
+        return False
+
+
 def in_our_pid_namespace(pid: int) -> bool:
     return pid > 0 and len(status_field(pid, "NSpid")) == len(status_field(os.getpid(), "NSpid"))
 
