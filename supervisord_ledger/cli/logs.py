@@ -1,9 +1,11 @@
 """Print what a job started with `run --detach` wrote to stdout and stderr."""
 
 import argparse
+import fcntl
 import os
 import stat
 import sys
+import time
 from typing import BinaryIO
 
 from ..protocol.errors import LedgerError, Refused
@@ -14,6 +16,7 @@ from .parsing import Parser
 EXAMPLES = ["logs a1b2c3d4", "logs reindex --follow"]
 
 _POLL = 0.1
+_LAST_WORDS = 2.0  # no longer, since a spared leftover may keep the file open for good
 
 
 def configure(parser: Parser) -> None:
@@ -30,6 +33,7 @@ def run(args: argparse.Namespace) -> int:
             while not ended:
                 _copy(output)
                 link.wait(_POLL)
+            _await_last_words(output)
         _copy(output)
     if ended and isinstance(ended[0], LedgerError):
         raise ended[0]
@@ -49,6 +53,18 @@ def _open_output(operation: Json) -> BinaryIO:
     if not stat.S_ISREG(found.st_mode) or found.st_uid != operation["uid"]:
         raise Refused(f"{path} is not a file of the job's owner")
     return open(fd, "rb", buffering=0)
+
+
+def _await_last_words(output: BinaryIO) -> None:
+    """`run` says why it stopped the job just after the operation's end. The writers hold a lock."""
+    deadline = time.monotonic() + _LAST_WORDS
+    while time.monotonic() < deadline:
+        try:
+            return fcntl.flock(output, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            _copy(output)
+            time.sleep(_POLL / 10)
+    return None
 
 
 def _copy(output: BinaryIO) -> None:
