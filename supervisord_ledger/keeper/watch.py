@@ -52,7 +52,7 @@ class Watch:
 
     def has_descendants(self) -> bool:
         self._reap()
-        return any(trees.below(os.getpid()))
+        return children.exist() and any(trees.below(os.getpid()))
 
     def until(self, condition: Callable[[], object], timeout: float = math.inf) -> bool:
         deadline = time.monotonic() + timeout
