@@ -4,6 +4,7 @@ Each command is a module with `configure(parser)` and `run(args) -> int`, import
 used. Its docstring is its help; `EXAMPLES` ends it.
 """
 
+import io
 import os
 import sys
 
@@ -52,6 +53,8 @@ def main(argv: list[str] | None = None) -> int:
         name, words = words[leading], ["--help"]
     if name not in COMMANDS:
         return _without_command(name)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # for a locale that cannot spell users' text
     try:
         status = _run_command(name, words)
         if sys.stdout:

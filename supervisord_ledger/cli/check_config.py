@@ -1,6 +1,7 @@
 """Check a config file, and print the settings that a daemon would run with."""
 
 import argparse
+import sys
 
 from ..daemon import config_file
 from ..daemon.hooks import supervisor_class
@@ -16,5 +17,5 @@ def configure(parser: Parser) -> None:
 def run(args: argparse.Namespace) -> int:
     config = config_file.with_places(config_file.load(args.file))
     supervisor_class(config.supervisor, args.file)
-    print(config_file.render(config))
+    sys.stdout.buffer.write(f"{config_file.render(config)}\n".encode())  # TOML is UTF-8 in any locale
     return 0

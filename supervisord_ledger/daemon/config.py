@@ -1,5 +1,6 @@
 """The settings, their defaults and their limits."""
 
+import os
 import re
 from typing import Annotated, Literal, Self
 
@@ -36,7 +37,7 @@ def _size(value: object) -> int:
 def _path(value: str) -> str:
     if not value.strip() or "\0" in value:
         raise ValueError(f"{value!r} is not a path")
-    return value
+    return os.fsdecode(value.encode())  # the same bytes in any locale
 
 
 def _class_name(value: str) -> str:

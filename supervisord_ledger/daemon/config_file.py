@@ -16,6 +16,7 @@ from ..protocol.errors import Refused
 from .config import DURATION, SIZE, Config
 
 _LARGEST_FILE = 1024 * 1024
+_PLACES = ("socket", "state_dir")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -37,7 +38,7 @@ def load(path: str) -> Config:
     except ValueError as error:
         raise Refused(f"{path}: {error}") from None
     folder = os.path.dirname(os.path.abspath(path))
-    places = {key: getattr(config, key) for key in ("socket", "state_dir")}
+    places = {key: getattr(config, key) for key in _PLACES}
     return config.model_copy(
         update={
             key: os.path.normpath(os.path.join(folder, os.path.expanduser(place)))
@@ -78,6 +79,8 @@ def _lines(section: BaseModel) -> Iterator[str]:
             value = format_duration(value)
         elif SIZE in metadata and value % 1024**2 == 0:
             value = f"{value // 1024**2}MiB"
+        elif name in _PLACES and value:
+            value = os.fsencode(value).decode(errors="surrogateescape")
         if value is not None and not isinstance(value, BaseModel):
             yield f"{name} = {json.dumps(value, ensure_ascii=not str(value).isprintable())}"
 
