@@ -114,7 +114,7 @@ def test_a_nested_crash_stops_the_rest(site, daemon):
     os.kill(site.frame("inner")[1]["pid"], signal.SIGKILL)
     status, errors = job.finish()
     assert status == 123 and '"inner" crashed: its command died of SIGKILL' in errors
-    assert not alive(job.command)
+    assert not alive(job.command) and site.cli("wait", job.operation).returncode == 123
 
 
 def test_a_contained_crash_stops_only_its_subtree(site, daemon):

@@ -88,7 +88,7 @@ def operation(record: Operation, live: list[Call], resources: list[Resource]) ->
         "cause": ending and ending.cause,
         "reason": ending.reason if ending and not succeeded else None,
         "originCallId": ending and ending.origin,
-        "exitStatus": ending and rules.exit_status(ending),
+        "exitStatus": record.exit_status,
         "blockedBy": blockers(live),
         "timeoutMs": _milliseconds(record.timeout),
         "outputPath": record.output_path,

@@ -293,6 +293,9 @@ class Book:
                 call.exit_status = rules.bystander_status(ending)
         if whole:
             tree.operation.ending = ending
+            # As the `run` that created it would exit.
+            own = not struck or any(call.ends_operation for call in struck.values())
+            tree.operation.exit_status = rules.exit_status(ending) if own else rules.bystander_status(ending)
             self.events.append(events.OperationEnding(tree.operation))
         if calls:
             self.events.append(events.CallsMarked(calls))

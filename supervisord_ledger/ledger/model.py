@@ -88,6 +88,7 @@ class Operation:
     last_heartbeat: float = 0
     ended_calls: int = 0
     ending: Ending | None = None
+    exit_status: int | None = None
     forced: bool = False
     removed_at: float | None = None
 
