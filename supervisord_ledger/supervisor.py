@@ -9,7 +9,7 @@ from typing import Any
 
 @dataclass(frozen=True)
 class CallSupervisorCallback:
-    """Reaches the call's own process. In a hook, await both."""
+    """Reaches the call's own process. In an `async def` hook, await both; in a `def` hook, they block."""
 
     health_check: Callable[[], Any]
     cleanup: Callable[[], Any]

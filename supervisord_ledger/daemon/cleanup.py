@@ -9,6 +9,7 @@ import trio
 
 from ..ledger import events
 from ..ledger.model import Call, Cause, Ending, Operation, Outcome
+from ..protocol import statuses
 from ..protocol.framing import Json
 from ..protocol.records import ProcessId
 from . import waits
@@ -68,7 +69,7 @@ class Cleanup:
     async def request(self, call: Call) -> None:
         """A `Supervisor` wants the call to clean up. To a client that means the call is over, so it is."""
         reason = f"the supervisor asked call {call.label} to clean up"
-        self._core.book.stop(call, Ending(Cause.FAILED, reason, time.time(), call.call_id))
+        self._core.book.stop(call, Ending(Cause.FAILED, reason, time.time(), call.call_id, statuses.STOPPED))
         self._core.publish()
         if call.removed_at is None:
             with trio.move_on_after(self._window(call)):

@@ -4,6 +4,7 @@ import contextlib
 import importlib
 import inspect
 import math
+import threading
 from collections.abc import Awaitable, Callable, Iterator
 from datetime import UTC, datetime
 from functools import partial, reduce
@@ -78,6 +79,7 @@ class Hooks:
         self._health_check = health_check
         self._cleanup = cleanup
         self._starting: dict[Call, trio.Event] = {}
+        self._loop = trio.lowlevel.current_trio_token()
         self._threads = trio.Semaphore(_THREADS)
         self._unlimited = trio.CapacityLimiter(math.inf)
 
@@ -137,9 +139,16 @@ class Hooks:
             "uid": call.owner.rights.uid,
             "started_at": _time(call.started_at),
             "supervisor_callback": CallSupervisorCallback(
-                partial(self._health_check, call), partial(self._cleanup, call)
+                partial(self._from_anywhere, self._health_check, call),
+                partial(self._from_anywhere, self._cleanup, call),
             ),
         }
+
+    def _from_anywhere(self, action: Callable[[Call], Awaitable[object]], call: Call) -> object:
+        """An awaitable in the loop; on a hook's thread, the result."""
+        if threading.current_thread() is threading.main_thread():
+            return action(call)
+        return trio.from_thread.run(action, call, trio_token=self._loop)
 
     async def _run(self, call: Call, name: str, info: CallInfo) -> object:
         """The hook's result; None if it raised or took too long."""
