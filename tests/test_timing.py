@@ -1,0 +1,189 @@
+"""Heartbeats, deadlines and the cleanup window at their default lengths, on Trio's mock clock."""
+
+import functools
+import itertools
+import json
+import os
+
+import pytest
+import structlog
+import trio
+import trio.testing
+
+from supervisord_ledger import Supervisor
+from supervisord_ledger.daemon.cleanup import Cleanup
+from supervisord_ledger.daemon.config import Config
+from supervisord_ledger.daemon.core import Core
+from supervisord_ledger.daemon.errands import Errands
+from supervisord_ledger.daemon.heartbeats import Heartbeats
+from supervisord_ledger.daemon.hooks import Hooks
+from supervisord_ledger.daemon.sessions import Sessions
+from supervisord_ledger.daemon.temporaries import Temporaries
+from supervisord_ledger.daemon.terminator import Terminator
+from supervisord_ledger.ledger.model import Call, Cause, Ending, Operation, Owner
+from supervisord_ledger.processes import table
+from supervisord_ledger.protocol.records import Rights
+
+
+class Pausing(Supervisor):
+    pauses = (0, 0)
+
+    async def on_call_cleanup(self, info):
+        await trio.sleep(self.pauses[0])
+
+    async def on_call_ended(self, info):
+        await trio.sleep(self.pauses[1])
+
+
+class Bench:
+    """The daemon's timed parts around one participant, which stands in for its own socket."""
+
+    def __init__(self, nursery, clock):
+        self.clock = clock
+        self.supervisor = Pausing()
+        self.log = structlog.testing.LogCapture()
+        self.core = Core(Config(), structlog.wrap_logger(None, processors=[self.log]), nursery)
+        sessions, errands = Sessions(self.core), Errands()
+        self.heartbeats = Heartbeats(self.core, sessions)
+        self.hooks = Hooks(
+            self.core, self.supervisor, trio.lowlevel.checkpoint, self.heartbeats.check, pytest.fail
+        )
+        terminator, temporaries = Terminator(self.core, sessions, errands), Temporaries(self.core, errands)
+        self.cleanup = Cleanup(self.core, sessions, terminator, temporaries, self.hooks)
+        self.owner = Owner("test", "token", table.look_up(os.getpid()).identity, Rights(0, 0, ()))
+        self.session = sessions.connect(self.owner, self)
+        self.answers = {"call.healthCheck": (0, True), "call.cleanup": (0, None)}
+        self.asked = {method: [] for method in self.answers}
+
+    def send(self, line):
+        message = json.loads(line)
+        if "id" in message:
+            self.asked[message["method"]].append(trio.current_time())
+            if answer := self.answers[message["method"]]:
+                self.core.nursery.start_soon(self._answer, message["id"], *answer)
+
+    async def _answer(self, request_id, delay, result):
+        await trio.sleep(delay)
+        self.session.on_response(request_id, {"result": result})
+
+    def start(self, operation_deadline=None, **fields):
+        self.operation = Operation(
+            operation_id="op", initiator=self.owner, started_at=0, deadline=operation_deadline
+        )
+        call = Call(operation_id="op", call_id="call", owner=self.owner, started_at=0, **fields)
+        self.core.book.create(self.operation)
+        self.core.book.start(self.operation, call)
+        self.hooks.start(call)
+        self.core.publish()
+        self.heartbeats.watch(call)
+        return call
+
+    async def abort(self):
+        self.core.book.end_operation(self.operation, Ending(Cause.ABORTED, "aborted", 0))
+        self.core.publish()
+        await self.cleanup.settled(self.operation)
+
+
+def on_mock_clock(test):
+    @functools.wraps(test)
+    def run(**arguments):
+        clock = trio.testing.MockClock(autojump_threshold=0)
+
+        async def main():
+            with trio.fail_after(100_000):
+                async with trio.open_nursery() as nursery:
+                    await test(Bench(nursery, clock), **arguments)
+                    nursery.cancel_scope.cancel()
+
+        trio.run(main, clock=clock)
+
+    run.__wrapped__ = functools.partial(test, None)
+    return run
+
+
+@on_mock_clock
+async def test_checks_come_every_four_to_five_seconds_with_jitter(bench):
+    call = bench.start()
+    await trio.sleep(3600)
+    gaps = [later - earlier for earlier, later in itertools.pairwise([0, *bench.asked["call.healthCheck"]])]
+    assert call.ending is None and not bench.log.entries
+    assert 3.999 < min(gaps) < 4.1 and 4.9 < max(gaps) < 5.001
+
+
+@pytest.mark.parametrize("answer", [None, (0, False), (0, "yes")])
+@on_mock_clock
+async def test_a_call_without_healthy_answers_is_warned_of_and_then_judged(bench, answer):
+    bench.answers["call.healthCheck"] = answer
+    call = bench.start()
+    await bench.cleanup.settled(call)
+    assert call.ending.cause is Cause.HUNG and 10 <= trio.current_time() <= 11
+    assert "10s" in call.ending.reason and "stale_after" in call.ending.reason
+    assert [entry["event"] for entry in bench.log.entries] == ["HEARTBEAT_MISSED"]
+
+
+@on_mock_clock
+async def test_one_missed_check_is_never_enough(bench):
+    call = bench.start(stale_after=0.1)
+    for _ in range(20):
+        bench.answers["call.healthCheck"] = None if bench.answers["call.healthCheck"] else (0, True)
+        asked = len(bench.asked["call.healthCheck"])
+        while len(bench.asked["call.healthCheck"]) == asked and not call.ending:
+            await trio.sleep(0.5)
+    assert call.ending is None
+
+
+@on_mock_clock
+async def test_late_answers_count_within_the_calls_own_limit(bench):
+    bench.answers["call.healthCheck"] = (40, True)
+    call = bench.start(stale_after=60)
+    await trio.sleep(1000)
+    assert call.ending is None
+    bench.answers["call.healthCheck"] = None
+    await bench.cleanup.settled(call)
+    assert 1095 <= trio.current_time() <= 1100
+
+
+@on_mock_clock
+async def test_the_daemons_own_stall_grants_a_fresh_window(bench):
+    bench.answers["call.healthCheck"] = None
+    call = bench.start()
+    await trio.sleep(9.99)
+    bench.clock.jump(600)
+    resumed = trio.current_time()
+    await bench.cleanup.settled(call)
+    assert trio.current_time() - resumed >= 10
+
+
+@on_mock_clock
+async def test_a_calls_timeout_fails_the_call_alone(bench):
+    call = bench.start(timeout=90, deadline=90)
+    await bench.cleanup.settled(call)
+    assert (trio.current_time(), call.ending.cause, bench.operation.ending) == (90, Cause.TIMEOUT, None)
+    assert bench.asked["call.cleanup"] == [90]
+
+
+@on_mock_clock
+async def test_an_operations_timeout_cleans_up_its_calls(bench):
+    call = bench.start(operation_deadline=30)
+    await bench.cleanup.settled(bench.operation)
+    assert (trio.current_time(), bench.operation.state, call.exit_status) == (30, "failed", 124)
+
+
+@pytest.mark.parametrize(
+    ("answer", "grace", "took"), [((0.5, None), None, 0.5), (None, None, 10), (None, 45, 45)]
+)
+@on_mock_clock
+async def test_cleanup_lasts_until_the_answer_and_at_most_the_window(bench, answer, grace, took):
+    bench.answers["call.cleanup"] = answer
+    call = bench.start(grace=grace)
+    await bench.abort()
+    assert (trio.current_time(), call.unanswered, bench.operation.state) == (took, answer is None, "failed")
+
+
+@on_mock_clock
+async def test_a_hook_gets_one_window_and_the_next_hook_still_runs(bench):
+    bench.supervisor.pauses = (1000, 1)
+    bench.start()
+    await bench.abort()
+    assert trio.current_time() == 11
+    assert "took longer than 10s" in bench.log.entries[0]["message"]
