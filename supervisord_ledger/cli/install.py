@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import stat
 import sys
 from pathlib import Path
 
@@ -52,6 +53,7 @@ def _not_roots_alone() -> Path | None:
     for place in (units.PACKAGE, Path(sys.executable).parent, Path(sys.executable).resolve()):
         for path in (place, *place.parents):
             found = path.stat()
-            if found.st_uid != 0 or found.st_mode & 0o1002 == 0o002:
+            others_write = stat.S_IWOTH | (stat.S_IWGRP if found.st_gid != 0 else 0)
+            if found.st_uid != 0 or (found.st_mode & others_write and not found.st_mode & stat.S_ISVTX):
                 return path
     return None

@@ -24,6 +24,7 @@ def run(args: argparse.Namespace) -> int:
         return 0
     if problem := scope.control("disable", "--now", *installed):
         complain(f"could not stop the units: {problem}")
+    scope.control("reset-failed", *installed)  # or systemd lists a failed unit until the next boot
     for name in installed:
         try:
             (scope.units / name).unlink()
