@@ -1,7 +1,7 @@
 """Accepting connections, learning from the kernel who is calling, and keeping within the descriptors."""
 
-import array
 import contextlib
+import ctypes
 import os
 import resource
 import socket
@@ -13,6 +13,7 @@ from dataclasses import dataclass, field
 import trio
 
 from ..processes import table
+from ..processes.roles import libc
 from ..protocol import framing
 from ..protocol.errors import LedgerError, LimitExceeded, Refused
 from ..protocol.framing import Json
@@ -25,10 +26,10 @@ from .sessions import Session, Sessions
 from .wire import Buffers, Wire
 
 _SO_PEERGROUPS = 59
-_MOST_GROUPS = 256  # all that Python's getsockopt has room for
 _DESCRIPTORS_EACH = 2  # the socket and a pidfd
 _RESERVED_DESCRIPTORS = 256  # for the store, /proc and helpers; at most half of what there is
 _ACCEPT_PAUSE = 0.1
+_REFUSAL_LOG_PAUSE = 60.0  # for each user: refused clients try again several times a second
 _DYING = 0x4  # PF_EXITING, in the flags of /proc/PID/stat
 
 
@@ -63,7 +64,7 @@ class Server:
         self._dispatch = dispatch
         self._buffers = Buffers(lambda: core.config.limits.memory)
         self._connections: Counter[int] = Counter()
-        self._refusing = False
+        self._quiet_until: dict[int | None, float] = {}
         self.last_busy = trio.current_time()
 
     @property
@@ -78,21 +79,21 @@ class Server:
             except BlockingIOError:
                 pass
             except OSError as error:
-                self._note_refusal(f"cannot accept a connection: {error.strerror}")
+                self._note_refusal(None, f"cannot accept a connection: {error.strerror}")
                 await trio.sleep(_ACCEPT_PAUSE)
 
     def _admit(self, sock: socket.socket) -> None:
         sock.setblocking(False)
+        rights = None
         try:
             process, rights = _identify(sock)
             self._check_room(rights.uid)
         except (LedgerError, OSError) as error:
             refusal = error if isinstance(error, LedgerError) else LimitExceeded(f"cannot serve you: {error}")
-            self._note_refusal(str(refusal))
+            self._note_refusal(rights.uid if rights else None, str(refusal))
             with sock, contextlib.suppress(OSError):
                 sock.send(framing.encode(error_response(refusal)), socket.MSG_NOSIGNAL)
             return
-        self._refusing = False
         self._connections[rights.uid] += 1
         self._core.nursery.start_soon(self._serve, sock, process, rights)
 
@@ -106,10 +107,13 @@ class Server:
         if self._connections[uid] >= (limit := self._core.config.limits.connections):
             raise LimitExceeded(f"user {uid} already has {limit} connections (limits.connections)")
 
-    def _note_refusal(self, why: str) -> None:
-        if not self._refusing:
-            self._core.log.warning("CONNECTION_REFUSED", message=f"Refusing connections: {why}.")
-        self._refusing = True
+    def _note_refusal(self, uid: int | None, why: str) -> None:
+        now = trio.current_time()
+        if now >= self._quiet_until.get(uid, now):
+            self._quiet_until[uid] = now + _REFUSAL_LOG_PAUSE
+            self._core.log.warning(
+                "CONNECTION_REFUSED", message=f"Refusing connections: {why}.", client_uid=uid
+            )
 
     async def _serve(self, sock: socket.socket, process: ProcessId, rights: Rights) -> None:
         async with contextlib.AsyncExitStack() as stack:
@@ -160,9 +164,17 @@ def _is_dying(process: ProcessId) -> bool:
 
 def _identify(sock: socket.socket) -> tuple[ProcessId, Rights]:
     pid, uid, gid = struct.unpack("iII", sock.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))
-    try:
-        groups = tuple(array.array("I", sock.getsockopt(socket.SOL_SOCKET, _SO_PEERGROUPS, 4 * _MOST_GROUPS)))
-    except OSError:
-        groups = ()  # fewer rights are the safe side
     process = table.look_up(pid) if pid else None
-    return process.identity if process else ProcessId(table.boot_id(), pid, 0), Rights(uid, gid, groups)
+    identity = process.identity if process else ProcessId(table.boot_id(), pid, 0)
+    return identity, Rights(uid, gid, _groups(sock))
+
+
+def _groups(sock: socket.socket) -> tuple[int, ...]:
+    """Through libc, since Python's getsockopt has room for only 256 groups."""
+    size = ctypes.c_uint32(0)
+    # Given no room, the kernel says how much it needs.
+    libc.getsockopt(sock.fileno(), socket.SOL_SOCKET, _SO_PEERGROUPS, None, ctypes.byref(size))
+    groups = (ctypes.c_uint32 * (size.value // ctypes.sizeof(ctypes.c_uint32)))()
+    if libc.getsockopt(sock.fileno(), socket.SOL_SOCKET, _SO_PEERGROUPS, groups, ctypes.byref(size)):
+        raise OSError(ctypes.get_errno(), "the kernel does not tell the client's groups")
+    return tuple(groups)
