@@ -1,6 +1,7 @@
 """Notifications to the service manager, and sockets from it."""
 
 import os
+import re
 import socket
 import time
 
@@ -42,7 +43,7 @@ class ServiceManager:
             self._notifier = None
         if self._notifier:
             self._notifier.socket.setblocking(False)
-        os.environ.pop("NOTIFY_SOCKET", None)
+        self._address = re.sub("^@", "\0", os.environ.pop("NOTIFY_SOCKET", ""))
 
     def ready(self, status: str) -> None:
         self._send("READY=1", f"STATUS={status}", keep=True)
@@ -62,6 +63,8 @@ class ServiceManager:
         # sdnotify encodes as Latin-1, and systemd wants UTF-8: ASCII is both.
         text = "\n".join(line.replace("\n", " ") for line in (*self._unsent, *lines))
         try:
+            # sdnotify connects only once, and would never reach a socket that the manager has made anew.
+            self._notifier.socket.connect(self._address)
             self._notifier.notify(text.encode("ascii", "backslashreplace").decode())
             self._unsent = []
         except OSError:
