@@ -1,6 +1,5 @@
 """Deleting a temporary resource without following a link, crossing a mount or hitting another file."""
 
-import contextlib
 import ctypes
 import os
 import stat
@@ -9,9 +8,11 @@ from typing import NamedTuple
 
 from ..protocol.records import Place
 from . import table
+from .places import is_mount_point, mount_of
 from .roles import libc
 
 _FOLDER = os.O_PATH | os.O_DIRECTORY | os.O_NOFOLLOW
+_MOUNTED = "a file system is mounted on it"
 _AT_SYMLINK_NOFOLLOW = 0x100
 _STATX_BTIME = 0x800
 _STATX_SIZE = 256
@@ -22,6 +23,12 @@ class Failure(NamedTuple):
     error: str
     final: bool  # the path now names something else, so it must not be tried again
     remains: tuple[int, int] | None
+
+
+class _Level(NamedTuple):
+    name: str
+    found: os.stat_result
+    names: list[str]  # what is still to be deleted in it
 
 
 class _NotOurs(Exception):
@@ -42,6 +49,9 @@ def delete(place: Place) -> Failure | None:
     remains = None
     try:
         found = os.lstat(name, dir_fd=parent)
+        # Before anything is noted of it, since what shows at the path is not the file that was meant.
+        if is_mount_point(f"/proc/self/fd/{parent}", name):
+            raise OSError(0, _MOUNTED, name)
         remains = (found.st_ino, _birth(parent, name))
         _check_is_meant(place, found, remains)
         if stat.S_ISDIR(found.st_mode):
@@ -80,7 +90,12 @@ def _open_parent(place: Place) -> int:
                     above, folder = folder, os.open(name, _FOLDER, dir_fd=folder)
                 except NotADirectoryError:
                     raise _NotOurs(f"{path} has been replaced by a link or a file") from None
-                os.close(above)
+                try:
+                    # The folders below the anchor were made later, so no mount on one was meant.
+                    if len(path) > len(place.anchor):
+                        _check_not_mounted(folder, above, path)
+                finally:
+                    os.close(above)
             if (path or "/") == place.anchor and not _is_anchor(place, os.fstat(folder)):
                 raise _NotOurs(f"{place.anchor} has been replaced by another folder")
     except BaseException:
@@ -113,9 +128,9 @@ def _birth(folder: int, name: str) -> int:
     return int(seconds * 10**9 + nanoseconds) if mask & _STATX_BTIME else 0
 
 
-def _mount_of(fd: int) -> bytes:
-    """The mount's id: unlike the device number, it tells a bind mount apart."""
-    return table.read_file(f"/proc/self/fdinfo/{fd}").partition(b"mnt_id:")[2].partition(b"\n")[0]
+def _check_not_mounted(folder: int, above: int, name: str) -> None:
+    if mount_of(folder) != mount_of(above):
+        raise OSError(0, _MOUNTED, name)
 
 
 def _names_in(parent: int, name: str) -> list[str]:
@@ -126,42 +141,49 @@ def _names_in(parent: int, name: str) -> list[str]:
         os.close(folder)
 
 
-def _enter(parent: int, name: str) -> tuple[int, list[str]]:
+def _enter(parent: int, name: str) -> tuple[int, _Level]:
     folder = os.open(name, _FOLDER, dir_fd=parent)
     try:
-        if _mount_of(folder) != _mount_of(parent):
-            raise OSError(0, "a file system is mounted on it", name)
+        _check_not_mounted(folder, parent, name)
         found = os.fstat(folder)
         # Some tools leave their folders read-only.
         if found.st_uid == os.geteuid() and found.st_mode & 0o700 != 0o700:
             os.chmod(f"/proc/self/fd/{folder}", 0o700)
-        return folder, _names_in(folder, ".")
+        return folder, _Level(name, found, _names_in(folder, "."))
     except BaseException:
         os.close(folder)
         raise
 
 
 def _empty(parent: int, top: str) -> None:
-    """Delete all that can be, then raise the first error. A loop, so that depth cannot exhaust the stack."""
+    """Delete all that can be, then raise the first error. Depth costs neither stack nor descriptors."""
     first_error: OSError | None = None
-    levels = [(top, *_enter(parent, top))]
+    folder, level = _enter(parent, top)
+    above: list[_Level] = []
     try:
-        while levels:
-            folder_name, folder, names = levels[-1]
+        while level.names or above:
+            emptied = None
+            if not level.names:
+                left, folder = folder, os.open("..", _FOLDER, dir_fd=folder)
+                os.close(left)
+                emptied, level = level.name, above.pop()
+                if not os.path.samestat(os.fstat(folder), level.found):
+                    raise OSError(0, "a folder was moved while it was deleted", emptied)
             try:
-                with contextlib.suppress(FileNotFoundError):
-                    if not names:
-                        os.close(levels.pop()[1])
-                        if levels:
-                            os.rmdir(folder_name, dir_fd=levels[-1][1])
-                    elif stat.S_ISDIR(os.lstat(name := names.pop(), dir_fd=folder).st_mode):
-                        levels.append((name, *_enter(folder, name)))
-                    else:
-                        os.unlink(name, dir_fd=folder)
+                if emptied:
+                    os.rmdir(emptied, dir_fd=folder)
+                elif stat.S_ISDIR(os.lstat(name := level.names.pop(), dir_fd=folder).st_mode):
+                    inner, inner_level = _enter(folder, name)
+                    os.close(folder)
+                    above.append(level)
+                    folder, level = inner, inner_level
+                else:
+                    os.unlink(name, dir_fd=folder)
+            except FileNotFoundError:
+                pass
             except OSError as error:
                 first_error = first_error or error
     finally:
-        for _, folder, _ in levels:
-            os.close(folder)
+        os.close(folder)
     if first_error:
         raise first_error

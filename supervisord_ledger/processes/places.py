@@ -18,15 +18,21 @@ def locate(path: str, is_dir: bool, client_root: int | None = None) -> Place:
         raise Refused(f"{path} is not an absolute path")
     if not parts or parts[-1] == "..":
         raise Refused(f"{path} cannot be a temporary resource")
+    name = parts[-1]
     try:
         anchor, missing, found = _resolve("", parts[:-1])
         if client_root is not None:
-            _, missing_there, found_there = _resolve(f"/proc/self/fd/{client_root}", parts[:-1])
-            if missing != missing_there or not os.path.samestat(found, found_there):
+            root = f"/proc/self/fd/{client_root}"
+            anchor_there, missing_there, found_there = _resolve(root, parts[:-1])
+            if (
+                missing != missing_there
+                or not os.path.samestat(found, found_there)
+                or (not missing and is_mount_point(root + anchor_there, name) != is_mount_point(anchor, name))
+            ):
                 raise Refused(f"{path} is another file for the daemon: the client has mounts of its own")
     except OSError as error:
         raise Refused(f"{path} cannot be reached: {error.strerror}") from None
-    real = "/".join([anchor, *missing, parts[-1]])
+    real = "/".join([anchor, *missing, name])
     if ".." in missing or real.startswith(_SYSTEM_TREES):
         raise Refused(f"{path} cannot be a temporary resource")
     return Place(real, is_dir, anchor or "/", found.st_dev, found.st_ino, table.boot_id())
@@ -59,6 +65,25 @@ def _resolve(root: str, parts: list[str]) -> tuple[str, list[str], os.stat_resul
     return folder, waiting[::-1], os.stat(f"{root}{folder}/.")
 
 
+def mount_of(fd: int) -> bytes:
+    """The mount's id: unlike the device number, it tells a bind mount apart."""
+    return table.read_file(f"/proc/self/fdinfo/{fd}").partition(b"mnt_id:")[2].partition(b"\n")[0]
+
+
+def is_mount_point(folder: str, name: str) -> bool:
+    mounts = set()
+    for path in (f"{folder}/.", f"{folder}/{name}"):
+        try:
+            fd = os.open(path, os.O_PATH | os.O_NOFOLLOW)
+        except FileNotFoundError:
+            return False
+        try:
+            mounts.add(mount_of(fd))
+        finally:
+            os.close(fd)
+    return len(mounts) > 1
+
+
 def objection(place: Place) -> str | None:
     """Why deleting `place` later could cost someone their files, if it could."""
     try:
@@ -71,7 +96,7 @@ def objection(place: Place) -> str | None:
             return "exists and is not a plain file"
         if os.listdir(place.path) if place.is_dir else found.st_size:
             return "exists and is not empty"
-        if os.path.ismount(place.path):
+        if is_mount_point(*os.path.split(place.path)):
             return "is a mount point"
     except FileNotFoundError:
         return None
