@@ -70,6 +70,7 @@ class Link:
         self._retry_pause = _FIRST_RETRY
         self._start_at = 0.0 if self.path == paths.user_socket() else math.inf
         self._starts = 0
+        self._reached = False
         self._trouble = "it does not answer"
 
     def seconds(self, name: str) -> float:
@@ -126,12 +127,14 @@ class Link:
         now = time.monotonic()
         if now - self._looked_at > 2 * min(_TICK, self._patience / 4):
             self._heard_at = now
+        # Taken before the work, so that standing still in the middle of it shows at the next look.
+        self._looked_at = now
         if self._socket is None and now >= self._retry_at:
             self._connect()
+            self._looked_at = time.monotonic()  # starting a daemon is slow, and is no standstill
         elif self._socket:
             self._receive()
         self._flush()
-        self._looked_at = time.monotonic()
         if self._looked_at - self._heard_at > self._patience:
             self._give_up()
 
@@ -144,7 +147,7 @@ class Link:
             if not self.timing and time.monotonic() - self._heard_at >= self._first_patience(error):
                 self._give_up(error if isinstance(error, DaemonUnavailable) else None)
             return
-        self._trouble = "it does not answer"
+        self._trouble, self._reached = "it does not answer", True
         self._lines = framing.LineSplitter(math.inf)
         self._outgoing = bytearray(framing.request("hello", self._hello, _HELLO_ID))
         self._outgoing += b"".join(line for line, _ in self._pending.values())
@@ -166,12 +169,11 @@ class Link:
         return paths.connect(self.path)
 
     def _first_patience(self, error: Exception) -> float:
-        """How long to wait for a daemon we have never reached: only where one is likely to be restarting."""
+        """How long to wait for a daemon that has never answered: only where one is likely to be restarting."""
         if not isinstance(error, FileNotFoundError | ConnectionRefusedError | BlockingIOError):
             return 0
-        if isinstance(error, BlockingIOError) or (
-            paths.CALL_VARIABLE in os.environ and os.environ.get(paths.SOCKET_VARIABLE) == self.path
-        ):
+        in_call = paths.CALL_VARIABLE in os.environ and os.environ.get(paths.SOCKET_VARIABLE) == self.path
+        if isinstance(error, BlockingIOError) or self._reached or in_call:
             return _DEFAULT_PATIENCE
         if self.path == paths.SYSTEM_SOCKET:
             return _SYSTEM_RESTART
