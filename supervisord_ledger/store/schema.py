@@ -41,7 +41,7 @@ def damaged(path: Path, cause: object) -> StorageFailed:
 
 
 def is_damage(error: sqlite3.Error) -> bool:
-    return getattr(error, "sqlite_errorcode", 0) & 0xFF in _DAMAGE
+    return getattr(error, "sqlite_errorcode", 0) & 0xFF in _DAMAGE or str(error).startswith("no such table")
 
 
 def explain(path: Path, error: sqlite3.Error) -> StorageFailed:

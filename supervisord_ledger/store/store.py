@@ -5,6 +5,7 @@ What a failed commit held stays due, and is tried again.
 """
 
 import contextlib
+import ctypes
 import sqlite3
 from collections.abc import Callable, Hashable
 from pathlib import Path
@@ -32,7 +33,7 @@ class Store:
         """Blocks. Raises StorageFailed, with the file untouched, if it is damaged or newer."""
         self.path = folder / FILE_NAME
         self.failure: StorageFailed | None = None
-        self._damaged = False
+        self._damage: StorageFailed | None = None  # once known, nothing more is written
         self._due: dict[Hashable, Due] = {}
         self._writing: dict[Hashable, Due] | None = None
         self._waiters: list[Waiter] = []
@@ -125,12 +126,19 @@ class Store:
                 self._read, query, limiter=self._read_turns, abandon_on_cancel=True
             )
         except sqlite3.Error as error:
-            raise schema.explain(self.path, error) from None
+            raise self._note(error) from None
 
     def close(self) -> None:
-        # Closing would wait for a commit that is stuck, and would checkpoint into a damaged file.
-        if self._writing is None and not self._damaged:
+        if self._damage:
+            # Closing would checkpoint into the damaged file, and so would the interpreter's exit.
+            ctypes.pythonapi.Py_IncRef(ctypes.py_object(self._db))
+        elif self._writing is None:  # else it would wait for a commit that is stuck
             self._db.close()
+
+    def _note(self, error: sqlite3.Error) -> StorageFailed:
+        if schema.is_damage(error):
+            self._damage = schema.damaged(self.path, error)
+        return schema.explain(self.path, error)
 
     def _read(self, query: Callable[[sqlite3.Connection], T]) -> T:
         with contextlib.closing(schema.connect(self.path, writable=False)) as db:
@@ -140,16 +148,15 @@ class Store:
                 raise schema.damaged(self.path, "a record cannot be read") from error
 
     def _commit(self, statements: list[rows.Statement]) -> StorageFailed | None:
-        if self._damaged:
-            return self.failure
+        if self._damage:
+            return self._damage
         try:
             self._db.execute("BEGIN IMMEDIATE")
             for statement in statements:
                 self._db.execute(*statement).fetchall()
             self._db.execute("COMMIT")
         except sqlite3.Error as error:
-            self._damaged = schema.is_damage(error)
             with contextlib.suppress(sqlite3.Error):
                 self._db.rollback()
-            return schema.explain(self.path, error)
+            return self._note(error)
         return None
