@@ -22,6 +22,7 @@ from .usage import Meter
 _MATCHES_NAMED = 5
 _PRUNE_EVERY = 3600.0
 _PRUNE_AFTER_ENDINGS = 20_000
+_QUOTA_PER_ENDING = 4096  # several records' worth, so that a small quota is not overrun by much
 _PRUNE_LOOK = 10.0
 
 
@@ -154,12 +155,13 @@ class Archive:
     async def prune_for_ever(self) -> None:
         due = trio.current_time()
         while True:
-            await trio.sleep(min(_PRUNE_LOOK, max(self._core.config.retention.history, 1)))
-            if trio.current_time() >= due or self._written >= _PRUNE_AFTER_ENDINGS:
+            enough = min(_PRUNE_AFTER_ENDINGS, self._core.config.limits.disk // _QUOTA_PER_ENDING)
+            if trio.current_time() >= due or self._written >= enough:
                 self._written = 0
                 with contextlib.suppress(StorageFailed):
                     await self.prune()
                 due = trio.current_time() + min(_PRUNE_EVERY, self._core.config.retention.history / 2)
+            await trio.sleep(min(_PRUNE_LOOK, max(self._core.config.retention.history, 1)))
 
     async def prune(self) -> None:
         config = self._core.config
