@@ -7,8 +7,10 @@ import trio
 from ..ledger.model import Call, Resource
 from ..processes import table
 from ..protocol.text import count
+from ..store import history, rows
 from . import waits
 from .parts import Daemon
+from .sessions import Session
 
 # A job may have finished in time while we were away. Its client reconnects well within this, and says so.
 _TIME_TO_REPORT = 1.5
@@ -30,14 +32,15 @@ async def recover(daemon: Daemon) -> None:
     calls = list(book.calls.values())
     for call in calls:
         daemon.hooks.start(call)
-        _date_resources(daemon, call, stored.last_heartbeat)
+        _date_resources(daemon, call, stored)
     core.publish()
+    core.nursery.start_soon(_note_orderly_stop, daemon)
 
     operations = [tree.operation for tree in book.trees.values()]
     for session in sessions:
         process = session.owner.process
         if waits.is_alive(process):
-            core.nursery.start_soon(daemon.sessions.await_return, session)
+            core.nursery.start_soon(_welcome_back, daemon, session)
         elif process.boot == table.boot_id():
             daemon.sessions.lose(session, "died while the supervisor was down")
         else:
@@ -63,14 +66,36 @@ async def recover(daemon: Daemon) -> None:
                     await daemon.cleanup.settled(operation)
 
 
-def _date_resources(daemon: Daemon, call: Call, last_heartbeat: float | None) -> None:
+async def _welcome_back(daemon: Daemon, session: Session) -> None:
+    await daemon.sessions.await_return(session)
+    # Others may have changed its calls' temporary resources while it was away.
+    for call in daemon.book.calls_of(session.owner):
+        daemon.temporaries.tell(session, call)
+
+
+async def _note_orderly_stop(daemon: Daemon) -> None:
+    """Clients then wait longer, which the next start needs to know."""
+    try:
+        await trio.sleep_forever()
+    finally:
+        daemon.store.execute("stopped", rows.save_meta("stopped", daemon.last_heartbeat))
+
+
+def _date_resources(daemon: Daemon, call: Call, stored: history.Stored) -> None:
     """The user may have put something else at a dead call's path since. That must be spared."""
-    resources = daemon.book.resources.of_call(call)
-    if not resources or last_heartbeat is None or waits.is_alive(call.owner.process):
+    resources, last_heartbeat = daemon.book.resources.of_call(call), stored.last_heartbeat
+    processes = (call.owner.process, *call.attached, *call.seen)
+    if not resources or last_heartbeat is None or any(map(waits.is_alive, processes)):
         return
-    over_by = last_heartbeat + daemon.core.timing.client_patience + _LONGEST_UNSUPERVISED
+    same_boot = call.owner.process.boot == table.boot_id()
+    over_by = last_heartbeat + daemon.core.timing.client_patience
+    # Only a keeper is known to stop on time, and a power loss may have taken the last heartbeats.
+    if not call.keeper or stored.stopped_in_order or not same_boot:
+        over_by += _LONGEST_UNSUPERVISED
     booted_at = time.time() - time.clock_gettime(time.CLOCK_BOOTTIME)
-    if call.owner.process.boot != table.boot_id() and last_heartbeat < booted_at:
+    if not same_boot and last_heartbeat < booted_at:
         over_by = min(over_by, booted_at)
     for resource in resources:
-        resource.place = resource.place._replace(made_before=resource.place.made_before or over_by)
+        if resource.place.made_before is None:
+            resource.place = resource.place._replace(made_before=over_by)
+            daemon.store.save(resource)

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import time
 from collections.abc import Iterator
 
 import trio
@@ -14,6 +15,8 @@ from ..protocol.records import Place, ProcessId, Rights
 from . import waits
 from .core import Core
 from .errands import Errands
+from .heartbeats import address
+from .sessions import Session
 
 _LOCATE_PATIENCE = 10.0
 _DELETE_PATIENCE = 60.0  # after this the call ends without waiting, and deletion goes on as a retry
@@ -35,6 +38,12 @@ class Temporaries:
             place, objection = await self._errands.run(rights, "locate", path, is_dir, root, pass_fd=root)
             return place_from_json(place), objection
         raise Refused(f"{path} cannot be reached: its file system does not answer")
+
+    def tell(self, owner: Session, call: Call) -> None:
+        """A client that may have to clean up without the daemon needs to know what others registered for it."""
+        if owner.wants_heartbeats:
+            places = [resource.place for resource in self._core.book.resources.of_call(call)]
+            owner.notify("resource.changed", address(call) | {"places": places})
 
     async def delete_for(self, call: Call) -> None:
         resources = self._core.book.resources.of_call(call)
@@ -71,7 +80,7 @@ class Temporaries:
             if failure is None or failure.final:
                 book.drop(resource)
             elif failure.error != resource.error:
-                book.note_failure(resource, failure.error, failure.remains)
+                book.note_failure(resource, failure.error, failure.remains, time.time())
         self._core.publish()
         return outcomes
 

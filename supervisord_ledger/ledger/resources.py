@@ -77,11 +77,15 @@ class Resources:
         if resource.error is None:
             self._claim(resource, 1)
 
-    def note_failure(self, resource: Resource, error: str, remains: tuple[int, int] | None) -> None:
+    def note_failure(
+        self, resource: Resource, error: str, remains: tuple[int, int] | None, at: float
+    ) -> None:
+        """A retry must spare a successor: it knows the file by `remains`, or failing that by its age."""
         if resource.error is None:
             self._claim(resource, -1)
         resource.error = error
-        resource.place = resource.place._replace(remains=resource.place.remains or remains)
+        place = resource.place._replace(remains=resource.place.remains or remains)
+        resource.place = place if place.remains else place._replace(made_before=place.made_before or at)
         self._events.append(Changed(resource))
 
     def drop(self, resource: Resource) -> None:

@@ -18,6 +18,7 @@ class Stored(NamedTuple):
     resources: list[Resource]
     last_call_number: int
     last_heartbeat: float | None = None
+    stopped_in_order: bool = False
 
 
 def load(db: Connection) -> Stored:
@@ -35,12 +36,14 @@ def load(db: Connection) -> Stored:
         " UNION SELECT number, record FROM calls WHERE number > ? ORDER BY number",
         (last - RECENT_CALLS,),
     )
+    meta = dict(db.execute("SELECT key, value FROM meta"))
     return Stored(
         ended_operations(db, None, RECENT_OPERATIONS)[::-1] + operations,
         [rows.call(text) for _, text in calls],
         [rows.resource(text) for (text,) in db.execute("SELECT record FROM resources ORDER BY number")],
         last,
-        next((float(text) for (text,) in db.execute("SELECT value FROM meta WHERE key = 'heartbeat'")), None),
+        float(meta["heartbeat"]) if "heartbeat" in meta else None,
+        "stopped" in meta and meta["stopped"] == meta.get("heartbeat"),
     )
 
 

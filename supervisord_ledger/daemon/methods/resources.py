@@ -8,7 +8,6 @@ from pydantic import PlainValidator
 from ...ledger.model import Call
 from ...protocol.errors import Refused, StorageFailed
 from .. import views
-from ..heartbeats import address
 from ..replies import InOrder, Reply
 from .registry import CallParams, Request, method
 
@@ -87,8 +86,5 @@ def unregister(request: Request, params: Registration) -> Reply:
 
 
 def _tell_owner(request: Request, call: Call) -> None:
-    """A client that may have to clean up without the daemon needs to know what others registered for it."""
-    session = request.daemon.sessions.of(call.owner)
-    if session.wants_heartbeats and session is not request.session:
-        places = [resource.place for resource in request.daemon.book.resources.of_call(call)]
-        session.notify("resource.changed", address(call) | {"places": places})
+    if call.owner != request.session.owner:
+        request.daemon.temporaries.tell(request.daemon.sessions.of(call.owner), call)
