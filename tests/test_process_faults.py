@@ -265,6 +265,11 @@ def test_run_says_which_leftovers_it_ended(site, daemon):
     assert f"({server})" in done.stderr and "--keep-leftovers" in done.stderr and done.stderr.count("\n") == 1
 
 
+def test_run_counts_more_leftovers_than_the_ledger_names(site, daemon):
+    done = site.cli("run", "--", "sh", "-c", "for each in $(seq 150); do sleep 300 & done")
+    assert done.returncode == 0 and "ended 150 processes" in done.stderr
+
+
 @pytest.mark.parametrize("status", [0, 1])
 def test_keep_leftovers_spares_them_after_success_only(site, daemon, status):
     done = site.cli("run", "--keep-leftovers", "--", "sh", "-c", f"{SERVER}; exit {status}")

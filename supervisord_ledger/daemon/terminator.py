@@ -8,7 +8,7 @@ from pydantic import BaseModel, Field, ValidationError
 
 from ..ledger.model import Call, Outcome
 from ..processes import table
-from ..processes.ending import KILL_PATIENCE
+from ..processes.ending import KILL_PATIENCE, MOST_RECORDED
 from ..protocol.errors import LedgerError
 from ..protocol.records import ProcessId
 from ..protocol.text import shorten, well_formed
@@ -28,7 +28,7 @@ Block = Callable[[Call, list[ProcessId]], Awaitable[bool]]
 
 
 class _KeeperReport(BaseModel):
-    killed: list[tuple[int, str]] = Field(max_length=100)
+    killed: list[tuple[int, str]] = Field(max_length=MOST_RECORDED)
     empty: bool
 
 
@@ -104,7 +104,7 @@ class Terminator:
                 self._core.log.error("TERMINATION_FAILED", message=message, **fields_of(call))
                 await trio.sleep(_RETRY_PAUSE)
             else:
-                self._note_killed(call, killed)
+                self._note_killed(call, killed[:MOST_RECORDED])
                 return [ProcessId(*fields) for fields in survivors]
         return []
 

@@ -159,7 +159,7 @@ class Keeper:
                 patience = max(window, self._grace) + _WORD_FROM_DAEMON
                 watch.until(lambda: daemon.terminate.asked or daemon.closed or not link.online, patience)
             ended = ending.end_descendants(self._grace, watch.round, self._home_session)
-        daemon.terminate.done({"killed": ended.killed, "empty": not ended.survivors})
+        daemon.terminate.done({"killed": ended.killed[: ending.MOST_RECORDED], "empty": not ended.survivors})
         return ended
 
     def _conclude(self, verdict: Verdict, ended: Ended) -> None:

@@ -15,11 +15,11 @@ from .trees import Member
 KILL_PATIENCE = 2.0
 _FIRST_PAUSE = 0.001
 _LONGEST_PAUSE = 0.05
-_MOST_NAMED = 100
+MOST_RECORDED = 100  # of the ended processes, in the ledger
 
 
 class Ended(NamedTuple):
-    killed: list[tuple[int, str]]  # pid and name, of the first hundred
+    killed: list[tuple[int, str]]  # pid and name
     survivors: list[ProcessId]
 
 
@@ -52,7 +52,7 @@ def end(
     keepers = [process for process, _ in first if process.name == roles.KEEPER]
     nested = {pid for keeper in keepers for pid in (keeper.pid, keeper.parent)}
     ours = [process for process, kept in first if not (kept or process.dead or process.pid in nested)]
-    names = {process.pid: process.name for process in ours[:_MOST_NAMED]}
+    names = {process.pid: process.name for process in ours}
     # Only those there now get TERM: what they start on the way out is their own tidying up.
     for process, kept in first:
         if not kept:
