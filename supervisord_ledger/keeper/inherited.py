@@ -4,8 +4,6 @@ import contextlib
 import os
 import signal
 
-from ..processes import table
-
 # The front and the keeper hold these back, and take them one at a time.
 HELD_SIGNALS = frozenset(
     signal.Signals[f"SIG{name}"]
@@ -22,11 +20,7 @@ class Inherited:
         self.ignored = {number for number in HELD_SIGNALS if signal.getsignal(number) == signal.SIG_IGN}
         # Ignoring this one would make the kernel discard our children's statuses.
         signal.signal(signal.SIGCHLD, signal.SIG_DFL)
-        # Not os.environ, to which Python may have added a locale.
-        entries = table.read_file("/proc/self/environ").split(b"\0")
-        self.environment = {
-            name: value for name, _, value in (each.partition(b"=") for each in entries) if name
-        }
+        self.environment = _original_environment()
         self._descriptors = [
             fd for fd in map(int, os.listdir("/proc/self/fd")) if fd > 2 and _is_inheritable(fd)
         ]
@@ -50,6 +44,16 @@ class Inherited:
         for fd in (0, 1, 2) if of_stderr else (0, 1):
             os.dup2(null, fd)
         os.close(null)
+
+
+def _original_environment() -> dict[bytes, bytes]:
+    """Not os.environ, to which Python may have added a locale."""
+    try:
+        with open("/proc/self/environ", "rb") as file:
+            entries = file.read().split(b"\0")
+    except PermissionError:  # the file is root's when our real and effective ids differ
+        return dict(os.environb)
+    return {name: value for name, _, value in (each.partition(b"=") for each in entries) if name}
 
 
 def _is_inheritable(fd: int) -> bool:
