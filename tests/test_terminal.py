@@ -157,7 +157,8 @@ def test_the_keyboard_reaches_a_command_that_makes_its_own_group(site, terminal)
 )
 def test_ctrl_z_and_fg(site, terminal, line):
     command = launch(terminal, line)
-    for _ in range(3):
+    # Often, since a Ctrl-Z just after `fg` races with the CONT that the front has yet to handle.
+    for _ in range(30):
         terminal.press(CTRL_Z)
         assert terminal.prompt() == 128 + signal.SIGTSTP and "Stopped" in terminal.before
         assert stopped(command)

@@ -21,6 +21,11 @@ from .keeper import Keeper
 
 _STOPPING = (signal.SIGTERM, signal.SIGHUP)
 _FROM_KEYBOARD = (signal.SIGINT, signal.SIGQUIT, signal.SIGTSTP)
+# A stop and a CONT cancel each other, so one of these that is pending came later.
+_OUTDATED_BY: dict[int, tuple[int, ...]] = {
+    signal.SIGTSTP: (signal.SIGCONT,),
+    signal.SIGCONT: (signal.SIGTSTP, signal.SIGTTIN, signal.SIGTTOU, signal.SIGCONT),
+}
 _PASSED_ON = (signal.SIGUSR1, signal.SIGUSR2, signal.SIGALRM)
 
 
@@ -68,6 +73,8 @@ def _exit_like(status: int, number: int | None) -> NoReturn:
 
 def _is_safe_twice(command: table.Process, number: int) -> bool:
     """These often go to the whole group, and nothing tells. Only a handler would notice a second one."""
+    if not signal.sigpending().isdisjoint(_OUTDATED_BY.get(number, ())):
+        return False
     if number in _FROM_KEYBOARD:
         return table.takes_default_action(command.pid, number)
     return number == signal.SIGCONT and command.state == "T"
@@ -132,6 +139,9 @@ class _Front:
             return
         if command.group == command.pid and number in (*_FROM_KEYBOARD, signal.SIGCONT):
             # It left our group, as `timeout` does. In our place it would have led that group and stayed.
+            if number == signal.SIGTSTP and command.state == "T":
+                self._stop_with(number, still=self._command_is_stopped)  # it will report no new stop
+                return
             if number == signal.SIGTSTP and table.takes_default_action(command.pid, number):
                 number = signal.SIGSTOP  # the kernel drops TSTP in a group with no parent in its session
             with contextlib.suppress(OSError):
