@@ -80,6 +80,7 @@ def test_jobs_that_ended_meanwhile_are_recorded_truly(site, daemon, number):
     site.stop_daemon(number)
     (site / "go").touch()
     assert (good.finish(), bad.finish()) == ((0, ""), (3, "")) and not (site / "file").exists()
+    (site / "file").write_text("successor")
     site.serve()
     recorded = [site.observer.ended(job.operation) for job in (good, bad)]
     assert [(each["operationState"], each["exitStatus"]) for each in recorded] == [
@@ -87,6 +88,7 @@ def test_jobs_that_ended_meanwhile_are_recorded_truly(site, daemon, number):
         ("failed", 3),
     ]
     until_gone(good.keeper, bad.keeper)
+    assert (site / "file").read_text() == "successor"
 
 
 @pytest.mark.parametrize("first", ["outer", "inner"])

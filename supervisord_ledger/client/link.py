@@ -77,8 +77,11 @@ class Link:
         """One of the daemon's timings."""
         return float(self.timing[f"{name}Ms"]) / 1000
 
-    def request(self, method: str, params: Json, on_reply: OnReply) -> None:
-        """`on_reply` is called once. Until then the request is sent again after each reconnection."""
+    def request(self, method: str, params: Json, on_reply: OnReply, *, first: bool = False) -> None:
+        """`on_reply` is called once. Until then the request is sent again after each reconnection.
+
+        With `first`, it is then sent ahead of the earlier ones.
+        """
         if self.lost:
             return on_reply(self.lost)
         request_id = self._last_id = self._last_id + 1
@@ -87,6 +90,8 @@ class Link:
         )
         framing.check(line)
         self._pending[request_id] = line, on_reply
+        if first:
+            self._pending = {request_id: (line, on_reply)} | self._pending
         return self._send(line)
 
     def call(self, method: str, params: Json, wait: Callable[[], object] | None = None) -> Json:

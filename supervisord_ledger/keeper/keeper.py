@@ -202,7 +202,15 @@ class Keeper:
         from ..processes import deletion, errands  # the daemon normally does this
 
         places = sorted(map(errands.place_from_json, self._daemon.places), reverse=True)
-        return [(place.path, failure.error) for place in places if (failure := deletion.delete(place))]
+        undeleted = []
+        for place in places:
+            if failure := deletion.delete(place):
+                undeleted.append((place.path, failure.error))
+            else:
+                # Ahead of our report, or the next daemon would delete what the user puts there meanwhile.
+                params = self._entry.address | {"path": place.path}
+                self._link.request("resource.unregister", params, lambda _: None, first=True)
+        return undeleted
 
     def _see_it_recorded(self, verdict: Verdict) -> None:
         """The front has returned; stay until a daemon has stored how the job ended, or none comes."""
