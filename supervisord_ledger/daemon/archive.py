@@ -107,12 +107,11 @@ class Archive:
 
     async def listing(self, sees_only: int | None, ended: int) -> list[Operation]:
         """The live operations and the newest `ended` others, oldest first."""
-        unstored = [each for each in self._store.uncommitted() if isinstance(each, Operation)]
         past: list[Operation] = []
         if ended:
             stored = await self._store.read(lambda db: history.ended_operations(db, sees_only, ended))
-            unstored += [each for each in self._store.uncommitted() if isinstance(each, Operation)]
-            over = {each.operation_id: each for each in (*stored, *unstored) if each.removed_at is not None}
+            # What ended during the read is in neither its result nor the live ones.
+            over = {each.operation_id: each for each in (*stored, *self._core.book.recent_operations())}
             past = sorted(_visible(over.values(), sees_only), key=lambda each: each.removed_at or 0)[-ended:]
         live = _visible((tree.operation for tree in self._core.book.trees.values()), sees_only)
         return sorted([*past, *live], key=lambda each: each.started_at)

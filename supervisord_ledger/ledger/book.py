@@ -64,6 +64,9 @@ class Book:
         tree = self.trees.get(operation_id)
         return (tree and tree.calls.get(call_id)) or self._recent_calls.get((operation_id, call_id))
 
+    def recent_operations(self) -> list[Operation]:
+        return list(self._recent_operations.values())
+
     def calls_of(self, owner: Owner) -> list[Call]:
         return list(self._calls_of.get(owner, {}).values())
 
