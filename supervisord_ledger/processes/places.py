@@ -1,12 +1,15 @@
 """Pinning a temporary path down when it is registered."""
 
+import ctypes
 import os
 import stat
 
 from ..protocol.errors import Refused
 from ..protocol.records import Place
 from . import table
+from .roles import libc
 
+_AT_EMPTY_PATH = 0x1000
 _MOST_LINKS = 40  # as the kernel allows
 _SYSTEM_TREES = ("/proc/", "/sys/")
 
@@ -65,9 +68,17 @@ def _resolve(root: str, parts: list[str]) -> tuple[str, list[str], os.stat_resul
     return folder, waiting[::-1], os.stat(f"{root}{folder}/.")
 
 
-def mount_of(fd: int) -> bytes:
+def mount_of(fd: int) -> int:
     """The mount's id: unlike the device number, it tells a bind mount apart."""
-    return table.read_file(f"/proc/self/fdinfo/{fd}").partition(b"mnt_id:")[2].partition(b"\n")[0]
+    if listed := table.read_file(f"/proc/self/fdinfo/{fd}").partition(b"mnt_id:")[2].split():
+        return int(listed[0])
+    # Old kernels close that file to a process that has dropped its rights. This call gives the id even
+    # though it has no room for the handle.
+    mount = ctypes.c_int(-1)
+    libc.name_to_handle_at(fd, b"", ctypes.create_string_buffer(8), ctypes.byref(mount), _AT_EMPTY_PATH)
+    if mount.value < 0:
+        raise OSError(0, "cannot tell where its mounts are")
+    return mount.value
 
 
 def is_mount_point(folder: str, name: str) -> bool:
