@@ -338,3 +338,11 @@ def test_a_dead_socket_is_replaced_but_no_other_file(site, daemon):
     assert (
         done.returncode != 0 and "not a socket" in done.stderr and (site / "notes").read_text() == "precious"
     )
+
+
+def test_a_job_stopped_whole_does_not_wait_out_an_orderly_stop(site, daemon):
+    job = site.job("--", "sleep", "300")
+    site.stop_daemon(signal.SIGTERM)
+    for pid in (job.keeper, job.front.pid):
+        os.kill(pid, signal.SIGTERM)
+    until_gone(job.front.pid, job.keeper, job.command)

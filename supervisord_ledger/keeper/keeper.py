@@ -23,6 +23,7 @@ _WORD_FROM_FRONT = 0.25  # for it to say that it, too, saw Ctrl-C
 _WORD_FROM_DAEMON = 1.0  # after this without one, the keeper goes on alone
 _SETTLING = 0.1  # for the likes of `> >(tee log)`, which end by themselves just after the command
 _STORE_RETRY = 1.0
+_LAST_CHANCE = 3.0
 
 
 class _Stopped(Exception):
@@ -193,7 +194,10 @@ class Keeper:
             return statuses.OUR_ERROR, None
         # Told to stop, the command may have had an exit status of its own in mind.
         if verdict.signal and self._command.status is not None and os.WIFEXITED(self._command.status):
-            return verdicts.exit_of(self._command.status)
+            own = verdicts.exit_of(self._command.status)
+            # That one is a nested `run` saying that we stopped it.
+            if own[0] != statuses.STOPPED:
+                return own
         return verdict.status, verdict.signal
 
     def _delete_alone(self) -> list[tuple[str, str]]:
@@ -215,8 +219,12 @@ class Keeper:
     def _see_it_recorded(self, verdict: Verdict) -> None:
         """The front has returned; stay until a daemon has stored how the job ended, or none comes."""
         give_up_at = time.monotonic() + self._link.seconds("patience")
-        while self._watch.until(lambda: self._daemon.closed) and self._daemon.unstored:
-            if time.monotonic() > give_up_at:
+        watch, daemon = self._watch, self._daemon
+        while True:
+            watch.until(lambda: daemon.closed or watch.signalled)
+            # Whoever stops every process of the job, as at a shutdown, waits for this one too.
+            watch.until(lambda: daemon.closed, _LAST_CHANCE)
+            if watch.signalled or not daemon.unstored or time.monotonic() > give_up_at:
                 return
-            self._watch.until(lambda: False, _STORE_RETRY)
-            self._daemon.report(verdict, needs_cleanup=False)
+            watch.until(lambda: False, _STORE_RETRY)
+            daemon.report(verdict, needs_cleanup=False)

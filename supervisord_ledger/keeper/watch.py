@@ -26,6 +26,7 @@ class Watch:
         self.link: Link | None = None
         self.verdict: Verdict | None = None
         self.interrupted = False
+        self.signalled = False  # itself, and not through the front
         self.shell: Shell | None = None
         self.after_each_round: Callable[[], None] = lambda: None
         self._front = front
@@ -72,6 +73,7 @@ class Watch:
         if self._signals in ready:
             for number in os.read(self._signals, 4096):
                 if number in _STOPPING_SIGNALS:
+                    self.signalled = True
                     self.decide(verdicts.of_signal(number))
         if self._front.fileno() in ready:
             self._hear_front()
