@@ -17,6 +17,6 @@ lint: $(READY)
 	$(BIN)/lint-imports --no-cache
 
 $(READY): pyproject.toml
-	$(PYTHON) -m venv .venv
+	$(PYTHON) -m venv --clear .venv
 	$(BIN)/pip install --quiet --editable '.[dev]'
 	touch $@

@@ -10,13 +10,12 @@ import sqlite3
 import pytest
 from support import escapes as programs
 from support.escapes import HOPPERS, WAYS, Escapes
-from support.site import FAST_BEATS, PROGRAM, needs_program, needs_root
+from support.site import FAST_BEATS, PROGRAM, STRANGER, needs_program, needs_root
 from support.waiting import PATIENCE, alive, read_when_written, stopped, until, until_gone
 
 pytestmark = needs_program("gcc")
 
 GRACE = ("--grace", "50ms")
-STRANGER = 54321  # a user id that needs no account
 
 
 @pytest.fixture(scope="module")

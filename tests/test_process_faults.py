@@ -9,10 +9,9 @@ from pathlib import Path
 
 import psutil
 import pytest
-from support.site import PROGRAM, ROOT, Site, needs_root
+from support.site import PROGRAM, ROOT, STRANGER, Site, needs_root
 from support.waiting import PATIENCE, alive, read_when_written, stopped, until, until_gone
 
-STRANGER = 54321  # a user id that needs no account
 AS_STRANGER = ["setpriv", f"--reuid={STRANGER}", f"--regid={STRANGER}", "--clear-groups"]
 NEW_PID_NAMESPACE = ["unshare", "--pid", "--fork", "--kill-child"]
 

@@ -6,7 +6,7 @@ import sys
 
 import psutil
 import pytest
-from support.site import FAST_BEATS, PROGRAM, needs_root
+from support.site import FAST_BEATS, PROGRAM, STRANGER, needs_root
 from support.terminal import CTRL_BACKSLASH, CTRL_C, CTRL_D, CTRL_Z, Terminal
 from support.waiting import PATIENCE, alive, read_when_written, stopped, until
 
@@ -298,7 +298,7 @@ def test_the_command_has_the_same_descriptors(site, daemon, redirections):
 
 @needs_root
 def test_the_environment_survives_differing_real_and_effective_ids(site, daemon):
-    done = site.execute("setpriv", "--euid=54321", *RUN, "printenv", "KEPT", env={"KEPT": "yes"})
+    done = site.execute("setpriv", f"--euid={STRANGER}", *RUN, "printenv", "KEPT", env={"KEPT": "yes"})
     assert done.stdout == "yes\n"
 
 

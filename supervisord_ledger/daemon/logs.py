@@ -75,7 +75,7 @@ class Logs:
     def _write_all(self) -> None:
         while self._queue or not self._closing:
             self._wake.wait()
-            time.sleep(_GATHER)
+            select.select([], [], [], _GATHER)
             if not self._closing:
                 self._wake.clear()
             entries = [self._queue.popleft() for _ in range(len(self._queue))]

@@ -21,6 +21,7 @@ from .wire import WireClient
 ROOT = Path(__file__).resolve().parents[2]
 BIN = Path(sys.executable).parent
 PROGRAM = str(BIN / "ledger-supervisor")
+STRANGER = 54321  # a user id that needs no account
 FAST_BEATS = {"heartbeat_min": "50ms", "heartbeat_max": "80ms"}
 _PR_SET_CHILD_SUBREAPER = 36
 
