@@ -1,7 +1,7 @@
 """The `Supervisor` interface: hooks that see every call start and end."""
 
 import os
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterator
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from typing import Any
@@ -65,6 +65,22 @@ class CrashedCallInfo(CallInfo):
     @property
     def uptime(self) -> timedelta:
         return self.detected_at - self.started_at
+
+
+def last_hooks(
+    known: dict[str, Any], outcome: str, at: datetime, cleaned_up: bool, crash_reason: str | None
+) -> Iterator[tuple[str, CallInfo]]:
+    """The names and arguments of an ended call's hooks, in order. `known` holds the fields they all have."""
+    if cleaned_up:
+        state = "crashed" if outcome == "crashed" else "cleaningUp"
+        yield (
+            "on_call_cleanup",
+            CallCleanupInfo(**known, frame_state=state, is_crash_cleanup=bool(crash_reason)),
+        )
+    if crash_reason:
+        yield "on_call_crashed", CrashedCallInfo(**known, detected_at=at, crash_reason=crash_reason)
+    else:
+        yield "on_call_ended", CallEndedInfo(**known, ended_at=at, outcome=outcome)
 
 
 def new_handle() -> str:

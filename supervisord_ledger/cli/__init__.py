@@ -86,7 +86,7 @@ def _run_command(name: str, words: list[str]) -> int:
 def _without_command(word: str | None) -> int:
     overview = _OVERVIEW.format(commands="\n".join(f"  {name:14}{what}" for name, what in COMMANDS.items()))
     if word in ("--version", "-V"):
-        from .. import __version__
+        from ..protocol.version import __version__
 
         print(PROGRAM, __version__)
         return 0

@@ -20,7 +20,7 @@ def start_daemon(socket_path: str) -> None:
         os.makedirs(os.path.dirname(socket_path), mode=0o700, exist_ok=True)
         with open(f"{socket_path}.start", "w") as turn:
             _take_turn(turn.fileno(), deadline)
-            if not _listens(socket_path):
+            if not paths.listens(socket_path):
                 _launch(socket_path, deadline)
     except OSError as error:
         raise DaemonUnavailable(f"cannot start your daemon: {error}") from None
@@ -36,14 +36,6 @@ def _take_turn(fd: int, deadline: float) -> None:
                     "another command has been starting your daemon for too long"
                 ) from None
             time.sleep(0.02)
-
-
-def _listens(socket_path: str) -> bool:
-    try:
-        paths.connect(socket_path).close()
-    except (FileNotFoundError, ConnectionRefusedError):
-        return False
-    return True
 
 
 def _launch(socket_path: str, deadline: float) -> None:
@@ -64,7 +56,7 @@ def _launch(socket_path: str, deadline: float) -> None:
         _, said = launcher.communicate(timeout=max(deadline - time.monotonic(), 1))
     except subprocess.TimeoutExpired:
         raise DaemonUnavailable("your daemon takes too long to start") from None
-    if not _listens(socket_path):
+    if not paths.listens(socket_path):
         last_line = said.decode(errors="replace").strip().rpartition("\n")[2]
         why = last_line.removeprefix("ledger-supervisor: ") or "it exited without a word"
         raise DaemonUnavailable(f"cannot start your daemon: {why}")

@@ -44,6 +44,9 @@ class Listener:
     def on_resumed(self, hello: Json) -> None:
         """The link is back. `hello` lists what the daemon still holds; unanswered requests are on their way."""
 
+    def on_disconnected(self) -> None:
+        """The link is down, and tries to come back."""
+
     def on_lost(self, error: DaemonUnavailable) -> None:
         """The link has given up, for good."""
 
@@ -106,6 +109,11 @@ class Link:
 
     def close(self) -> None:
         self._fail(DaemonUnavailable("the connection has been closed"))
+
+    def disown(self) -> None:
+        """In a forked child: close our copy of the socket, and tell nobody."""
+        if self._socket:
+            self._socket.close()
 
     def wait(self, timeout: float = math.inf, others: Iterable[int] = ()) -> list[int]:
         """One round of polling and `advance`. Returns those of `others` that are readable."""
@@ -240,6 +248,8 @@ class Link:
         except OSError:
             data = b""
         if not data:
+            if self.online:
+                self._listener.on_disconnected()
             self._disconnect()
         for line in self._lines.feed(data):
             if self._socket is sock:
@@ -263,6 +273,7 @@ class Link:
             self._listener.on_request(method, message["params"], self._answerer(request_id))
         elif method == "supervisor.heartbeat":
             self._set_timing(message["params"]["timing"])
+            self._listener.on_notification(method, message["params"])
         elif method == "supervisor.stopping":
             self._patience = message["params"]["patienceMs"] / 1000
         else:

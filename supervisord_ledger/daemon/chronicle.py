@@ -55,7 +55,9 @@ class Chronicle:
     def call_started(self, call: Call) -> None:
         """Not an event's listener: the entry waits for the handle."""
         message = f"Call {call.label} started in process {call.process.pid}."
-        self._core.log.info("CALL_STARTED", message=message, **fields_of(call))
+        self._core.log.info(
+            "CALL_SPAWNED" if call.spawned else "CALL_STARTED", message=message, **fields_of(call)
+        )
 
     def _on_created(self, event: events.OperationCreated) -> None:
         operation = event.operation
@@ -108,7 +110,9 @@ class Chronicle:
         assert call.ending is not None
         if call.outcome is Outcome.ENDED:
             message = f"Call {call.label} ended after {format_age(call.ending.at - call.started_at)}."
-            self._core.log.info("CALL_ENDED", message=message, **fields_of(call))
+            self._core.log.info(
+                "CALL_COMPLETED" if call.spawned else "CALL_ENDED", message=message, **fields_of(call)
+            )
             return
         own = call.ending.origin == call.call_id
         message = _sentence(

@@ -2,26 +2,18 @@
 
 import json
 import os
-import sys
 from collections import defaultdict
 from typing import Any
 
 import trio
 
 from ..processes import errands
+from ..processes.isolated import python_running
 from ..protocol.errors import Refused, from_wire
 from ..protocol.records import Rights
 
 _AT_ONCE = 32  # for each user and kind of errand, so that slow deletions hold up no kill
-_PACKAGE_FOLDER = os.path.dirname(os.path.dirname(os.path.dirname(os.path.abspath(errands.__file__))))
-# Isolated, and without `site`: the helper starts as root, so nothing of the environment may steer it.
-_HELPER = [
-    sys.executable,
-    "-IS",
-    "-c",
-    f"import sys; sys.path.append(sys.argv[1]); from {errands.__name__} import main; main()",
-    _PACKAGE_FOLDER,
-]
+_HELPER = python_running(errands.main)  # it starts as root
 
 
 class Errands:

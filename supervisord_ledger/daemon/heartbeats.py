@@ -17,7 +17,6 @@ from .core import Core
 from .sessions import Sessions
 
 _ANSWER_TIME = 1.0  # a check counts as missed no sooner, unless heartbeats are faster still
-_STALL = 0.5  # waking this late means that the daemon itself stood still
 _OPEN_CHECKS = 64  # an answer to an older one is ignored
 
 
@@ -94,7 +93,7 @@ class Heartbeats:
                 if now >= deadline:
                     self._end(call, Cause.TIMEOUT, f"timed out after {format_duration(call.timeout or 0)}")
                     break
-                if now - max(due, slept_at) > min(_STALL, self._limit(call) / 2) or self._is_paused(
+                if now - max(due, slept_at) > min(waits.STALL, self._limit(call) / 2) or self._is_paused(
                     call, pulse
                 ):
                     pulse.renew(now)

@@ -18,13 +18,11 @@ from ..protocol.durations import format_duration
 from ..protocol.errors import Refused, StorageFailed
 from ..protocol.text import well_formed
 from ..supervisor import (
-    CallCleanupInfo,
-    CallEndedInfo,
     CallInfo,
     CallStartedInfo,
     CallSupervisorCallback,
-    CrashedCallInfo,
     Supervisor,
+    last_hooks,
     new_handle,
 )
 from .chronicle import fields_of
@@ -106,18 +104,11 @@ class Hooks:
             return
         await self.started(call)
         assert call.ending is not None and call.outcome is not None
-        crash, at = rules.is_crash(call.ending), _time(call.ending.at)
-        known: dict[str, Any] = self._known(call) | {"supervisor_handle": call.handle}
-        if rules.was_cleaned_up(call):
-            info = CallCleanupInfo(**known, frame_state=call.state.value, is_crash_cleanup=crash)
-            await self._run(call, "on_call_cleanup", info)
-        if crash:
-            crashed = CrashedCallInfo(**known, detected_at=at, crash_reason=call.ending.reason)
-            await self._run(call, "on_call_crashed", crashed)
-        else:
-            await self._run(
-                call, "on_call_ended", CallEndedInfo(**known, ended_at=at, outcome=call.outcome.value)
-            )
+        known = self._known(call) | {"supervisor_handle": call.handle}
+        crash_reason = call.ending.reason if rules.is_crash(call.ending) else None
+        at, cleaned_up = _time(call.ending.at), rules.was_cleaned_up(call)
+        for name, info in last_hooks(known, call.outcome.value, at, cleaned_up, crash_reason):
+            await self._run(call, name, info)
 
     async def _start(self, call: Call) -> None:
         # Stored first: a call that the supervisor has heard of must get its last hook, even after a crash.

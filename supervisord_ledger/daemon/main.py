@@ -9,8 +9,8 @@ from functools import partial
 
 import trio
 
-from .. import __version__
 from ..protocol.errors import LedgerError, StorageFailed
+from ..protocol.version import __version__
 from ..store.store import Store
 from ..supervisor import Supervisor
 from . import config_file, methods, pulse, systemd

@@ -6,6 +6,7 @@ from ..ledger.model import Call
 from ..store.store import Store
 from ..supervisor import Supervisor
 from .archive import Archive
+from .arrivals import Arrivals
 from .census import Census
 from .chronicle import Chronicle
 from .cleanup import Cleanup
@@ -33,11 +34,17 @@ class Daemon:
         self.sessions = Sessions(core)
         self.heartbeats = Heartbeats(core, self.sessions)
         self.census = Census(core)
+        self.arrivals = Arrivals(core)
         self.temporaries = Temporaries(core, errands)
         self.hooks = Hooks(core, supervisor, store.committed, self.heartbeats.check, self._request_cleanup)
         terminator = Terminator(core, self.sessions, errands)
         self.cleanup = Cleanup(core, self.sessions, terminator, self.temporaries, self.hooks)
         self.key_queue = KeyQueue(core, self.sessions)
+
+    def watch(self, call: Call, not_before: float = 0) -> None:
+        self.heartbeats.watch(call, not_before)
+        self.census.watch(call)
+        self.arrivals.watch(call)
 
     async def _request_cleanup(self, call: Call) -> None:
         await self.cleanup.request(call)

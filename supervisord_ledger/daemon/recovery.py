@@ -50,8 +50,7 @@ async def recover(daemon: Daemon) -> None:
     for operation in operations:
         daemon.heartbeats.watch_operation(operation, soonest)
     for call in calls:
-        daemon.heartbeats.watch(call, soonest)
-        daemon.census.watch(call)
+        daemon.watch(call, soonest)
     for resources in leftovers.values():
         daemon.temporaries.retry(resources)
 

@@ -8,6 +8,7 @@ import trio
 from ..processes import table
 from ..protocol.records import ProcessId
 
+STALL = 0.5  # waking this late means that the daemon itself stood still
 _POLL_WITHOUT_PIDFD = 0.25
 
 
@@ -20,6 +21,13 @@ async def first_of(*waits: Callable[[], Awaitable[object]]) -> None:
 
         for wait in waits:
             nursery.start_soon(race, wait)
+
+
+async def sleep_unstalled(seconds: float) -> bool:
+    """False if the daemon itself stood still past the end, so that the time proves nothing."""
+    deadline = trio.current_time() + seconds
+    await trio.sleep_until(deadline)
+    return trio.current_time() - deadline < STALL
 
 
 def is_visible(process: ProcessId) -> bool:

@@ -29,14 +29,19 @@ _OUTDATED_BY: dict[int, tuple[int, ...]] = {
 _PASSED_ON = (signal.SIGUSR1, signal.SIGUSR2, signal.SIGALRM)
 
 
-def run(job: Job, inherited: Inherited, on_news: Callable[[Json], None] = lambda news: None) -> NoReturn:
+def run(
+    job: Job,
+    inherited: Inherited,
+    on_news: Callable[[Json], None] = lambda news: None,
+    keep: Callable[[Job, Inherited, Channel, int], None] = lambda *arguments: Keeper(*arguments).run(),
+) -> NoReturn:
     """Fork the keeper, and exit as the job does. `on_news` hears that the command runs, and how it ended."""
     roles.adopt_orphans()
     ours, keepers = Channel.pair()
     front_pid, keeper_pid = os.getpid(), os.fork()
     if keeper_pid == 0:
         ours.close()
-        _be_keeper(job, inherited, keepers, front_pid)
+        _be_keeper(lambda: keep(job, inherited, keepers, front_pid))
     keepers.close()
     inherited.let_go()
     result = _Front(job, inherited, ours, keeper_pid, on_news).wait()
@@ -51,9 +56,9 @@ def say(message: str) -> None:
         os.write(2, f"ledger-supervisor: {printable(message)}\n".encode())
 
 
-def _be_keeper(job: Job, inherited: Inherited, front: Channel, front_pid: int) -> NoReturn:
+def _be_keeper(keep: Callable[[], None]) -> NoReturn:
     try:
-        Keeper(job, inherited, front, front_pid).run()
+        keep()
     except BaseException as error:
         # The front sees the keeper gone without a word, and ends the tree.
         say(f"the keeper failed: {error!r}")

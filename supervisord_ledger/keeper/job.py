@@ -2,6 +2,15 @@
 
 from collections.abc import Sequence
 
+from ..protocol.text import shorten, well_formed
+
+_NAME_WIDTH = 60
+
+
+def describe_command(command: Sequence[str]) -> str:
+    words = (f"'{word}'" if not word or len(word.split()) != 1 else word for word in command[:_NAME_WIDTH])
+    return shorten(" ".join(well_formed(" ".join(words)).split()), _NAME_WIDTH)
+
 
 class Job:
     """The parser of `run` fills these in."""

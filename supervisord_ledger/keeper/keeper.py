@@ -20,8 +20,8 @@ from .verdicts import Verdict
 from .watch import Watch
 
 _WORD_FROM_FRONT = 0.25  # for it to say that it, too, saw Ctrl-C
-_WORD_FROM_DAEMON = 1.0  # after this without one, the keeper goes on alone
-_SETTLING = 0.1  # for the likes of `> >(tee log)`, which end by themselves just after the command
+WORD_FROM_DAEMON = 1.0  # after this without one, the keeper goes on alone
+SETTLING = 0.1  # for the likes of `> >(tee log)`, which end by themselves just after the command
 _STORE_RETRY = 1.0
 _LAST_CHANCE = 3.0
 
@@ -30,18 +30,24 @@ class _Stopped(Exception):
     """A verdict came before the command had started."""
 
 
+def take_hold(job: Job, inherited: Inherited, front: Channel, front_pid: int) -> Watch:
+    """Fork the command up to its gate, and leave the terminal's session."""
+    roles.adopt_orphans()
+    command = Command(job.command, inherited)
+    roles.take_name(roles.KEEPER)
+    os.setsid()
+    inherited.let_go()
+    return Watch(command, inherited, front, front_pid, job.parent)
+
+
 class Keeper:
     def __init__(self, job: Job, inherited: Inherited, front: Channel, front_pid: int) -> None:
         self._job = job
         self._inherited = inherited
         self._front_pid = front_pid
         self._home_session = os.getsid(0)
-        roles.adopt_orphans()
-        self._command = Command(job.command, inherited)
-        roles.take_name(roles.KEEPER)
-        os.setsid()
-        inherited.let_go()
-        self._watch = Watch(self._command, inherited, front, front_pid, job.parent)
+        self._watch = take_hold(job, inherited, front, front_pid)
+        self._command = self._watch.command
         self._health = Health(self._watch)
         self._daemon = Liaison(job.socket, self._watch.decide, self._health.check)
         self._link = self._watch.link = self._daemon.link
@@ -138,7 +144,7 @@ class Keeper:
         succeeded = verdict.cause == "ended"
         spare = succeeded and verdict.by_command and job.keep_leftovers
         if verdict.by_command and verdict.cause != "crashed" and not spare:
-            watch.until(lambda: not watch.has_descendants(), _SETTLING)
+            watch.until(lambda: not watch.has_descendants(), SETTLING)
         script = None if succeeded else job.cleanup_cmd
         busy = script is not None or (not spare and watch.has_descendants())
         daemon.report(verdict, needs_cleanup=busy)
@@ -146,7 +152,7 @@ class Keeper:
         heard = (
             not busy
             or succeeded
-            or watch.until(lambda: daemon.cleanup.asked or not link.online, _WORD_FROM_DAEMON)
+            or watch.until(lambda: daemon.cleanup.asked or not link.online, WORD_FROM_DAEMON)
         )
         if script is not None:
             watch.tell_front(cleaned=True)
@@ -157,7 +163,7 @@ class Keeper:
         ended = Ended([], [])
         if busy:
             if heard:
-                patience = max(window, self._grace) + _WORD_FROM_DAEMON
+                patience = max(window, self._grace) + WORD_FROM_DAEMON
                 watch.until(lambda: daemon.terminate.asked or daemon.closed or not link.online, patience)
             ended = ending.end_descendants(self._grace, watch.round, self._home_session)
         daemon.terminate.done({"killed": ended.killed[: ending.MOST_RECORDED], "empty": not ended.survivors})

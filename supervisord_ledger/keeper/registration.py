@@ -15,11 +15,10 @@ from ..protocol.errors import (
 )
 from ..protocol.framing import Json
 from ..protocol.text import shorten, well_formed
-from .job import Job
+from .job import Job, describe_command
 
 Ask = Callable[[str, Json], Json]
 
-_NAME_WIDTH = 60
 _LONGEST_NAME = 4096
 
 
@@ -38,10 +37,7 @@ def _milliseconds(seconds: float | None) -> float | None:
 def _description(job: Job) -> str:
     if job.name is not None:
         return shorten(well_formed(job.name), _LONGEST_NAME)
-    words = (
-        f"'{word}'" if not word or len(word.split()) != 1 else word for word in job.command[:_NAME_WIDTH]
-    )
-    return shorten(" ".join(well_formed(" ".join(words)).split()), _NAME_WIDTH)
+    return describe_command(job.command)
 
 
 class Registration:

@@ -27,6 +27,7 @@ class Watch:
         self.verdict: Verdict | None = None
         self.interrupted = False
         self.signalled = False  # itself, and not through the front
+        self.told_to_stop = False
         self.shell: Shell | None = None
         self.after_each_round: Callable[[], None] = lambda: None
         self._front = front
@@ -45,6 +46,7 @@ class Watch:
     def decide(self, verdict: Verdict) -> None:
         """The first verdict stands."""
         self.verdict = self.verdict or verdict
+        self.told_to_stop = self.told_to_stop or verdict.signal is not None
 
     def tell_front(self, *, wake: bool = False, **message: object) -> None:
         self._front.send(**message)

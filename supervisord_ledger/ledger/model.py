@@ -126,6 +126,8 @@ class Call:
     deadline: float | None = None
     stale_after: float | None = None
     grace: float | None = None
+    spawned: bool = False
+    join_within: float | None = None  # until a process attached to it has joined
     handle: str | None = None
     own_supervisor: bool = False
 

@@ -1,6 +1,6 @@
 """The errors of the protocol, as exceptions. A class's name is its `kind` on the wire."""
 
-from typing import Any
+from typing import Any, Self
 
 
 class LedgerError(Exception):
@@ -11,6 +11,10 @@ class LedgerError(Exception):
     def __init__(self, message: str, **data: Any) -> None:
         super().__init__(message)
         self.data = data
+
+    def again(self) -> Self:
+        """A copy to raise, so that no two threads share one traceback."""
+        return type(self)(str(self), **self.data)
 
     def to_wire(self) -> dict[str, Any]:
         data = {"kind": type(self).__name__, **self.data}
@@ -58,6 +62,32 @@ class OperationFailed(LedgerError):
 
     code = -32003
 
+    @property
+    def operation_id(self) -> str:
+        return str(self.data["operationId"])
+
+    @property
+    def cause(self) -> str:
+        """One of "ended", "failed", "timeout", "crashed", "hung" and "aborted"."""
+        return str(self.data["cause"])
+
+    @property
+    def reason(self) -> str:
+        return str(self.data["reason"])
+
+    @property
+    def aborted(self) -> bool:
+        return self.cause == "aborted"
+
+    @property
+    def crashed(self) -> bool:
+        return self.cause in ("crashed", "hung")
+
+    @property
+    def crashed_call_ids(self) -> tuple[str, ...]:
+        origin = self.data.get("originCallId")
+        return (origin,) if origin and self.crashed else ()
+
 
 class Duplicate(LedgerError):
     """The key is held, or the call id is taken."""
@@ -91,6 +121,15 @@ class StorageFailed(LedgerError):
 
 class DaemonUnavailable(LedgerError):
     """No daemon answers. Raised by clients; never sent."""
+
+
+class CallFailed(LedgerError):
+    """A spawned call was cancelled, or its process gave no result. Raised by the library; never sent."""
+
+    @property
+    def exit_code(self) -> int | None:
+        """As `subprocess` gives it: negative for a signal."""
+        return self.data.get("exitCode")
 
 
 def from_wire(error: dict[str, Any]) -> LedgerError:

@@ -87,3 +87,11 @@ def connect(path: str) -> socket.socket:
         sock.close()
         raise
     return sock
+
+
+def listens(path: str) -> bool:
+    try:
+        connect(path).close()
+    except OSError as error:
+        return isinstance(error, BlockingIOError)  # its queue is full
+    return True

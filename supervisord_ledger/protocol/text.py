@@ -22,3 +22,8 @@ def well_formed(text: str) -> str:
 
 def count(number: int, noun: str, plural: str | None = None) -> str:
     return f"{number} {noun if number == 1 else plural or noun + 's'}"
+
+
+def harmless_name(name: str) -> str:
+    """What of a participant's name may go into an id, which names files and is typed into shells."""
+    return "".join(char if char.isascii() and (char.isalnum() or char == "-") else "_" for char in name[:32])

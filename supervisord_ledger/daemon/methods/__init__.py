@@ -1,6 +1,6 @@
 """The RPC methods: each validates its parameters, makes a transition, and answers."""
 
-from . import calls, history, operations, resources, supervisor
+from . import calls, history, operations, reports, resources, supervisor
 from .registry import dispatch
 
-__all__ = ["calls", "dispatch", "history", "operations", "resources", "supervisor"]
+__all__ = ["calls", "dispatch", "history", "operations", "reports", "resources", "supervisor"]

@@ -1,7 +1,6 @@
 """Starting, updating and ending calls."""
 
 import os
-import re
 import time
 from functools import partial
 from typing import Annotated, Any, Literal
@@ -14,7 +13,7 @@ from ...processes import table
 from ...protocol.errors import CallNotFound, Refused, StorageFailed
 from ...protocol.framing import to_json
 from ...protocol.records import ProcessId
-from ...protocol.text import shorten
+from ...protocol.text import harmless_name, shorten
 from .. import views
 from ..core import now
 from ..replies import Later, Promise, Reply
@@ -70,6 +69,8 @@ class Start(OperationParams):
     stale_after_ms: PositiveMilliseconds | None = None
     grace_ms: Milliseconds | None = None
     supervisor_handle: Name | None = None
+    spawned: bool = False
+    join_within_ms: PositiveMilliseconds | None = None
     keeper: Keeper | None = None
 
 
@@ -128,7 +129,7 @@ def _start(request: Request, operation: Operation, params: Start) -> Reply:
     daemon, owner = request.daemon, request.session.owner
     daemon.store.check_working()
     moment, timeout, keeper = now(), seconds(params.timeout_ms), params.keeper
-    name = re.sub(r"[^A-Za-z0-9_-]", "_", owner.participant_id[:32])
+    name = harmless_name(owner.participant_id)
     call = Call(
         operation_id=operation.operation_id,
         call_id=params.call_id or f"call_{name}_{daemon.book.last_call_number + 1}_{os.urandom(2).hex()}",
@@ -145,6 +146,8 @@ def _start(request: Request, operation: Operation, params: Start) -> Reply:
         deadline=timeout and moment.monotonic + timeout,
         stale_after=seconds(params.stale_after_ms),
         grace=seconds(params.grace_ms),
+        spawned=params.spawned,
+        join_within=seconds(params.join_within_ms),
         handle=params.supervisor_handle,
         own_supervisor=params.supervisor_handle is not None,
     )
@@ -173,8 +176,7 @@ def _acknowledge_start(request: Request, call: Call, *, again: bool) -> Reply:
             if call.timeout:
                 call.deadline = trio.current_time() + call.timeout
                 daemon.core.changed(call)
-            daemon.heartbeats.watch(call)
-            daemon.census.watch(call)
+            daemon.watch(call)
         promise.keep(error or {"callId": call.call_id, "supervisorHandle": call.handle})
 
     def commit() -> None:

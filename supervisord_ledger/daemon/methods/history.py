@@ -35,7 +35,7 @@ async def _large(request: Request, build: Callable[[], Awaitable[Json]]) -> Json
         return await build()
 
 
-async def _document(request: Request, operation_id: str, *, usage: bool = False) -> Json:
+async def document(request: Request, operation_id: str, *, usage: bool = False) -> Json:
     archive = request.daemon.archive
 
     async def build() -> Json:
@@ -47,7 +47,7 @@ async def _document(request: Request, operation_id: str, *, usage: bool = False)
 
 @method("operation.get", Get)
 def get(request: Request, params: Get) -> Reply:
-    return InOrder(lambda: _document(request, params.operation_id, usage=params.usage))
+    return InOrder(lambda: document(request, params.operation_id, usage=params.usage))
 
 
 @method("operation.find", Find)
@@ -81,6 +81,6 @@ def wait(request: Request, params: Wait) -> Reply:
         operation = request.visible(await daemon.archive.operation(params.operation_id), params.operation_id)
         with trio.move_on_after(math.inf if timeout is None else timeout):
             await daemon.cleanup.settled(operation)
-        return await _document(request, params.operation_id)
+        return await document(request, params.operation_id)
 
     return Later(settle)

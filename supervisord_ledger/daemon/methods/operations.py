@@ -1,7 +1,6 @@
 """Creating, joining, leaving and ending operations."""
 
 import os
-import re
 import time
 from functools import partial
 
@@ -9,7 +8,7 @@ from ...ledger.book import over
 from ...ledger.model import Cause, Ending, Join, Operation
 from ...protocol.errors import Refused, StorageFailed
 from ...protocol.framing import Json
-from ...protocol.text import shorten
+from ...protocol.text import harmless_name, shorten
 from .. import views
 from ..core import now
 from ..log_formats import iso_time
@@ -52,8 +51,7 @@ class Abort(OperationParams):
 
 
 def _new_id(wall: float, participant: str) -> str:
-    # It names files and is typed into shells, so it takes only the harmless part of the participant's name.
-    name = re.sub(r"[^A-Za-z0-9_-]", "_", participant[:32])
+    name = harmless_name(participant)
     return f"{iso_time(wall).replace('-', '').removesuffix('Z')}-{name}-{os.urandom(4).hex()}"
 
 

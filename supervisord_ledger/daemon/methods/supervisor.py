@@ -2,10 +2,10 @@
 
 import os
 
-from ... import __version__
 from ...ledger.model import Owner
 from ...protocol.errors import Refused
 from ...protocol.framing import PROTOCOL_VERSION
+from ...protocol.version import __version__
 from ..log_formats import iso_time
 from ..pulse import timing_for_clients
 from ..replies import Reply
