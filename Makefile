@@ -1,13 +1,14 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
+NODE_READY := $(if $(shell command -v npm),examples/node/node_modules)
 
 .PHONY: demo test lint
 
 demo: $(READY)
 	PATH="$(CURDIR)/$(BIN):$$PATH" sh examples/demo.sh
 
-test: lint
+test: lint $(NODE_READY)
 	$(BIN)/pytest -n 3 $(PYTEST_FLAGS)
 
 lint: $(READY)
@@ -19,4 +20,8 @@ lint: $(READY)
 $(READY): pyproject.toml
 	$(PYTHON) -m venv --clear .venv
 	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@
+
+examples/node/node_modules: examples/node/package.json
+	cd examples/node && npm install --no-package-lock --no-audit --no-fund --silent
 	touch $@

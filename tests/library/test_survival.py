@@ -1,0 +1,142 @@
+"""The library across daemon restarts, outages and forks; and the daemon for users' tests."""
+
+import os
+import signal
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from support.site import FAST_BEATS
+from support.waiting import alive, read_when_written, until
+
+from supervisord_ledger import DaemonUnavailable, Ledger, OperationFailed
+from supervisord_ledger.testing import temporary_daemon
+
+OPEN = (
+    "import multiprocessing, os, sys, time\n"
+    "from supervisord_ledger import Ledger\n"
+    "with Ledger.connect() as ledger, ledger.create_operation() as op, op.start_call('parent') as call:\n"
+)
+
+
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
+def test_calls_resume_across_a_restart_unnoticed(site, ledger, calls, number):
+    troubles, done = [], threading.Event()
+    os.mkfifo(site / "go")
+
+    def churn():
+        count = 0
+        while not done.is_set():
+            with op.start_call() as each:
+                assert each.update(progress=0.5) == 2
+            count += 1
+        return count
+
+    with ledger.create_operation(on_heartbeat_error=troubles.append) as op, ThreadPoolExecutor() as pool:
+        with op.start_call("long", on_cleanup=pytest.fail) as call:
+            worker = op.exec_stdio_worker(["cat", "go"])
+            churning = [pool.submit(churn) for _ in range(3)]
+            for _ in range(2):
+                site.heartbeats(2)
+                site.stop_daemon(number)
+                site.serve()
+            (site / "go").write_text("result")
+            assert worker.result() == "result"
+        done.set()
+        churned = sum(each.result() for each in churning)
+    found = site.observer.get(op.operation_id)
+    assert (found["operationState"], found["endedCallCount"]) == ("completed", churned + 2)
+    assert calls(op)["long"]["supervisorHandle"] == call.supervisor_handle and troubles
+
+
+def test_what_ended_while_we_were_away_is_learnt(site, daemon):
+    program = site.python(
+        OPEN + "    print(op.operation_id); op.wait_for_completion(lambda: time.sleep(300))",
+    )
+    operation = program.stdout.readline().strip()
+    program.send_signal(signal.SIGSTOP)
+    site.stop_daemon()
+    site.serve(timing={"cleanup_window": "100ms"})
+    site.observer.call("operation.abort", operationId=operation, reason="while it slept")
+    program.send_signal(signal.SIGCONT)
+    assert "OperationFailed: while it slept" in program.communicate(timeout=20)[1]
+
+
+def test_with_the_daemon_gone_for_good_the_library_cleans_up_and_can_start_anew(site, monkeypatch):
+    site.serve(timing=FAST_BEATS | {"supervisor_stale_after": "1s"})
+    cleaned = []
+    with Ledger.connect(site.socket) as ledger:
+        with pytest.raises(OperationFailed, match="has been gone"), ledger.create_operation() as op:
+            call = op.start_call(on_cleanup=lambda: cleaned.append(1))
+            call.register_temp_resource(site / "scratch")
+            (site / "scratch").touch()
+            worker = op.exec_stdio_worker(["sh", "-c", "echo > ready; exec sleep 300"], cwd=site.path)
+            read_when_written(site / "ready")
+            site.stop_daemon()
+            worker.result()
+        until(lambda: not alive(worker.pid) and not (site / "scratch").exists())
+        site.serve()
+        with ledger.create_operation():
+            assert cleaned == [1]
+
+
+def test_a_forked_child_that_exits_leaves_the_parents_calls_alone(site, daemon):
+    program = site.python(
+        OPEN + "    if os.fork() == 0: sys.exit(3)\n"
+        "    os.wait(); call.update(status='still mine'); print(op.operation_id)"
+    )
+    output, errors = program.communicate(timeout=20)
+    found = site.observer.get(output.strip())
+    assert (errors, found["operationState"], found["endedCalls"][0]["outcome"]) == ("", "completed", "ended")
+
+
+def test_a_forked_child_that_lives_on_does_not_keep_them_alive(site, daemon):
+    program = site.python(
+        OPEN + "    if os.fork() == 0: print(op.operation_id, os.getpid())\n    time.sleep(300)"
+    )
+    operation, child = program.stdout.readline().split()
+    program.kill()
+    assert site.observer.ended(operation)["cause"] == "crashed" and alive(int(child))
+
+
+@pytest.mark.parametrize("method", ["fork", "spawn", "forkserver"])
+def test_multiprocessing(site, daemon, method):
+    (site / "pool.py").write_text(
+        "import multiprocessing, sys\n"
+        "from supervisord_ledger import Ledger\n"
+        "def square(operation, parent, n):\n"
+        "    if sys.argv[1] == 'fork':\n"
+        "        with op.start_call('child'): return n * n\n"
+        "    with Ledger.connect() as ledger, ledger.join_operation(operation) as joined:\n"
+        "        with joined.start_call('child', parent_call_id=parent): return n * n\n"
+        "if __name__ == '__main__':\n"
+        "    with Ledger.connect() as ledger, ledger.create_operation() as op, op.start_call('parent') as call:\n"
+        "        with multiprocessing.get_context(sys.argv[1]).Pool(2) as pool:\n"
+        "            print(sum(pool.starmap(square, [(op.operation_id, call.call_id, n) for n in range(8)])))\n"
+    )
+    assert site.execute("python", "-W", "ignore", "pool.py", method).stdout == "140\n"
+    (found,) = site.observer.operations(ended=1)
+    parent, *children = found["endedCalls"]
+    assert found["operationState"] == "completed"
+    assert [(each["parentCallId"], each["outcome"]) for each in children] == [(parent["callId"], "ended")] * 8
+
+
+def test_the_temporary_daemon(site, monkeypatch):
+    monkeypatch.setenv("LEDGER_CALL_ID", "enclosing")
+    with temporary_daemon(timing={"kill_grace": "1s"}) as daemon:
+        assert "LEDGER_CALL_ID" not in os.environ
+        with Ledger.connect() as ledger, ledger.create_operation("mine"):
+            daemon.kill()
+            daemon.start()
+        assert [each["operationState"] for each in daemon.operations()] == ["completed"]
+        job = site.spawn(
+            "ledger-supervisor", "run", "--socket", daemon.socket, "--", "sh", "-c", "echo; sleep 300"
+        )
+        job.stdout.readline()
+    assert job.wait(20) == 130 and not os.path.exists(os.path.dirname(daemon.socket))
+    assert os.environ["LEDGER_CALL_ID"] == "enclosing" and os.environ.get("LEDGER_SOCKET") != daemon.socket
+    with (
+        pytest.raises(DaemonUnavailable, match=r"timing\.grace: unknown key"),
+        temporary_daemon(timing={"grace": 1}),
+    ):
+        pass
