@@ -7,6 +7,7 @@ import sys
 import pytest
 from support.site import ROOT, needs_program
 
+import supervisord_ledger
 from supervisord_ledger.cli import COMMANDS
 from supervisord_ledger.daemon.methods.registry import METHODS
 
@@ -57,3 +58,12 @@ def test_the_command_reference_has_every_command_and_option_of_run(site):
     assert [
         flag for flag in re.findall(r"^  (--[a-z-]+)", site.cli("run", "-h").stdout, re.M) if flag not in text
     ] == []
+
+
+def test_the_api_reference_has_every_public_name():
+    text = (ROOT / "docs/api.md").read_text()
+    names = set(supervisord_ledger.__all__)
+    for kind in (getattr(supervisord_ledger, name) for name in supervisord_ledger.__all__):
+        if kind.__module__.startswith("supervisord_ledger.library") and not hasattr(kind, "_fields"):
+            names.update(name for name in dir(kind) if not name.startswith("_") and name != "of")
+    assert [name for name in sorted(names) if not re.search(rf"\b{name}\b", text)] == []
