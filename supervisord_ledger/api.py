@@ -2,6 +2,8 @@
 
 from .library.asynchronous import AsyncCall, AsyncLedger, AsyncOperation, AsyncSpawnedCall
 from .library.blocking import Call, Ledger, Operation, SpawnedCall, init_supervisor_ledger
+from .library.bus import Agent, Message, Published
+from .library.messaging import AsyncBus, AsyncLease, Bus, Lease
 from .library.results import CallLedgerCallback, HeartbeatResult, OperationFailedInfo, SyncResult
 from .protocol.errors import (
     CallFailed,
@@ -10,6 +12,7 @@ from .protocol.errors import (
     DaemonUnavailable,
     Duplicate,
     InvalidParams,
+    LeaseLost,
     LedgerError,
     LimitExceeded,
     OperationFailed,
@@ -28,10 +31,14 @@ from .supervisor import (
 )
 
 __all__ = [
+    "Agent",
+    "AsyncBus",
     "AsyncCall",
+    "AsyncLease",
     "AsyncLedger",
     "AsyncOperation",
     "AsyncSpawnedCall",
+    "Bus",
     "Call",
     "CallCleanupInfo",
     "CallEndedInfo",
@@ -47,13 +54,17 @@ __all__ = [
     "Duplicate",
     "HeartbeatResult",
     "InvalidParams",
+    "Lease",
+    "LeaseLost",
     "Ledger",
     "LedgerError",
     "LimitExceeded",
+    "Message",
     "Operation",
     "OperationFailed",
     "OperationFailedInfo",
     "OperationNotFound",
+    "Published",
     "Refused",
     "SpawnedCall",
     "StorageFailed",

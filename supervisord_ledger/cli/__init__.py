@@ -21,6 +21,8 @@ COMMANDS = {
     "logs": "print the output of a detached job",
     "update": "report status or progress from inside a call",
     "temp": "register a temporary path from inside a call",
+    "bus": "send and read messages between agents",
+    "lease": "claim, renew and release tasks",
     "status": "print the supervisor's heartbeat record",
     "serve": "run the daemon in the foreground",
     "install": "install the systemd units and a config file",

@@ -15,6 +15,10 @@ def connect(args: argparse.Namespace) -> Link:
     return Link("cli", args.socket)
 
 
+def connect_as_agent(args: argparse.Namespace) -> Link:
+    return Link(args.agent or well_formed(os.environ.get("LEDGER_AGENT", "")) or "cli", args.socket)
+
+
 def find_operation(args: argparse.Namespace) -> tuple[Link, Json]:
     """The link, and the parameters that name the operation the user means."""
     if not args.id:

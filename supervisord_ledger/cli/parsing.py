@@ -2,10 +2,11 @@
 
 import argparse
 import sys
-from typing import NoReturn
+from collections.abc import Callable
+from typing import Any, NoReturn, cast
 
 from ..protocol.durations import parse_duration
-from ..protocol.text import printable
+from ..protocol.text import printable, well_formed
 
 PROGRAM = "ledger-supervisor"
 
@@ -21,12 +22,15 @@ class Parser(argparse.ArgumentParser):
         super().__init__(
             prog=f"{PROGRAM} {name}",
             description=description,
-            epilog="examples:\n" + "\n".join(f"  {PROGRAM} {example}" for example in examples),
+            epilog="\n".join(["examples:", *(f"  {PROGRAM} {each}" for each in examples)])
+            if examples
+            else None,
             # A given width spares argparse the import of shutil, which `run` would feel.
             formatter_class=lambda prog: argparse.RawDescriptionHelpFormatter(prog, width=100),
             allow_abbrev=False,
         )
         self._usage_status = usage_status
+        self._actions_parser: Any = None
 
     def error(self, message: str) -> NoReturn:
         complain(f"{message} (see `{self.prog} --help`)")
@@ -34,6 +38,25 @@ class Parser(argparse.ArgumentParser):
 
     def add_socket(self) -> None:
         self.add_argument("--socket", metavar="PATH", help="the daemon's socket (default: found by itself)")
+
+    def add_action(self, name: str, about: str, act: Callable[..., None]) -> "Parser":
+        """A subcommand that acts as an agent."""
+        if self._actions_parser is None:
+            self.add_socket()
+            self._actions_parser = self.add_subparsers(
+                metavar="ACTION",
+                required=True,
+                parser_class=cast(
+                    Any, lambda prog, **_: Parser(prog.partition(" ")[2], "", [], self._usage_status)
+                ),
+            )
+        action: Parser = self._actions_parser.add_parser(name, help=about)
+        action.description = f"{about.capitalize()}."
+        action.set_defaults(act=act)
+        action.add_argument("--as", dest="agent", metavar="AGENT", type=well_formed, help="the agent's name")
+        action.add_argument("--json", action="store_true", help="print JSON")
+        action.add_argument("--socket", metavar="PATH", default=argparse.SUPPRESS, help="the daemon's socket")
+        return action
 
     def add_operation(self) -> None:
         self.add_argument("id", metavar="ID", help="an operation's id, a prefix or suffix of it, or its key")

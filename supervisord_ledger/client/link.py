@@ -21,7 +21,14 @@ Answer = Callable[[Any], None]
 
 _HELLO_ID = 0
 # These would have a second effect if they were sent again without a serial.
-_SERIALIZED = {"operation.create", "operation.join", "operation.leave", "call.start", "call.update"}
+_SERIALIZED = {
+    "lease.claim",
+    "operation.create",
+    "operation.join",
+    "operation.leave",
+    "call.start",
+    "call.update",
+}
 _DEFAULT_PATIENCE = 25.0  # until the daemon has told its own
 _SYSTEM_RESTART = 10.0
 _OTHER_RESTART = 2.0
@@ -96,6 +103,12 @@ class Link:
         if first:
             self._pending = {request_id: (line, on_reply)} | self._pending
         return self._send(line)
+
+    def cancel(self, on_reply: OnReply) -> None:
+        """Ask the daemon to cut a request's wait short. It is still answered, in one way or the other."""
+        for request_id, (_, listener) in list(self._pending.items()):
+            if listener is on_reply:
+                self.request("request.cancel", {"id": request_id}, lambda _: None)
 
     def call(self, method: str, params: Json, wait: Callable[[], object] | None = None) -> Json:
         """Request, and block in `wait` until the reply is here."""

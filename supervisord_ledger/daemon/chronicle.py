@@ -7,8 +7,8 @@ from ..ledger import events, rules
 from ..ledger.model import Call, Cause, Operation, Outcome
 from ..protocol.durations import format_age
 from ..protocol.framing import Json
+from ..protocol.times import iso_time
 from .core import Core
-from .log_formats import iso_time
 
 _CRASHES_KEPT = 20  # for each user
 

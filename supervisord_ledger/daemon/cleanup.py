@@ -147,14 +147,14 @@ class Cleanup:
             message=f"Process {call.owner.process.pid} did not answer call.cleanup for call {call.label}.",
             **fields_of(call),
         )
-        # It may still be at the work that a key stands for. Without a key, waiting would protect nobody.
+        # It may still be at the work that a key or a lease stands for. Without one, waiting would protect nobody.
         if self._is_under_key(call):
             await self._block(call, [call.owner.process], question.over.wait)
 
     def _is_under_key(self, call: Call) -> bool:
         tree = self._core.book.trees[call.operation_id]
         holder: Call | None = call
-        while holder and holder.key is None:
+        while holder and holder.key is None and not holder.leases:
             holder = tree.parent(holder)
         return holder is not None or tree.operation.key is not None
 

@@ -99,6 +99,15 @@ class Limits(Section):
     disk: Size = 1024**3
 
 
+class BusSettings(Section):
+    retention: Duration = 7 * 86400
+    quota: Size = 1024**3
+    agent_warn: Interval = 30
+    agent_stale: Interval = 100
+    agent_dead: Interval = 300
+    export: bool = False
+
+
 class StoreSettings(Section):
     full_sync: bool = False
 
@@ -125,6 +134,7 @@ class Config(Section):
     timing: Timing = Timing()
     retention: Retention = Retention()
     limits: Limits = Limits()
+    bus: BusSettings = BusSettings()
     store: StoreSettings = StoreSettings()
     log: Log = Log()
     http: Http = Http()

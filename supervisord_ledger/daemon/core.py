@@ -15,6 +15,8 @@ from .config import Config
 
 E = TypeVar("E")
 
+RECONFIGURED = "reconfigured"  # a topic for `until`
+
 
 class SystemClock(trio.abc.Clock):
     """CLOCK_MONOTONIC as it is, without Trio's random offset, so that a stored deadline outlives a restart."""
@@ -48,6 +50,7 @@ class Core:
         self.timing = config.timing
         self.log = log
         self.book.usage.limits = Limits(config.limits.calls, config.limits.memory)
+        self.wake(RECONFIGURED)
 
     def on(self, kind: type[E], listener: Callable[[E], None]) -> None:
         self._listeners.setdefault(kind, []).append(listener)

@@ -2,21 +2,17 @@
 
 import struct
 from collections.abc import Callable, Mapping
-from datetime import UTC, datetime
 from typing import Any
 
 from ..protocol.framing import encode
 from ..protocol.text import printable, shorten, well_formed
+from ..protocol.times import iso_time
 
 # An entry holds `event`, `level`, `time` and `message`, and any other fields.
 Entry = Mapping[str, Any]
 
 _PRIORITIES = {"debug": 7, "info": 6, "warning": 4, "error": 3}
 _LONGEST_FIELD = 8192  # keeps a datagram below the smallest usual socket buffer
-
-
-def iso_time(wall: float) -> str:
-    return datetime.fromtimestamp(wall, UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
 
 
 def _as_journal(entry: Entry) -> bytes:

@@ -9,11 +9,13 @@ from functools import partial
 
 import trio
 
+from ..processes import table
 from ..protocol.errors import LedgerError, StorageFailed
 from ..protocol.version import __version__
 from ..store.store import Store
 from ..supervisor import Supervisor
 from . import config_file, methods, pulse, systemd
+from .bus_upkeep import Export, compact_for_ever
 from .config import Config
 from .core import Core, SystemClock
 from .hooks import load_supervisor
@@ -58,7 +60,9 @@ def serve(options: Options) -> None:
     premises = Premises(config.socket, config.state_dir, passed)
     supervisor = load_supervisor(config.supervisor, options.file())
     with (
-        contextlib.closing(Store(premises.state_dir, full_sync=config.store.full_sync)) as store,
+        contextlib.closing(
+            Store(premises.state_dir, table.boot_id(), full_sync=config.store.full_sync)
+        ) as store,
         contextlib.closing(Logs(config.log)) as logs,
     ):
         life = _Life(options, premises, manager, logs)
@@ -88,9 +92,10 @@ class _Life:
                     core = Core(config, self._logs.logger, nursery)
                     daemon = Daemon(core, store, supervisor, on_demand=self._options.on_demand)
                     await self._serve(daemon, signals)
+                    store.stop_answering()
                     nursery.cancel_scope.cancel()
-                with trio.move_on_after(_LAST_COMMIT), contextlib.suppress(StorageFailed):
-                    await store.committed()
+                with trio.move_on_after(_LAST_COMMIT):
+                    await store.flush()
                 outer.cancel_scope.cancel()
 
     async def _serve(self, daemon: Daemon, signals: AsyncIterator[int]) -> None:
@@ -104,6 +109,8 @@ class _Life:
             server = Server(core, daemon.sessions, partial(methods.dispatch, daemon))
             core.nursery.start_soon(server.run, listener)
             core.nursery.start_soon(daemon.archive.prune_for_ever)
+            core.nursery.start_soon(compact_for_ever, core, daemon.bus)
+            core.nursery.start_soon(Export(core, daemon.bus, self._premises.state_dir).run)
             core.nursery.start_soon(self._obey, daemon, signals)
             self._manager.ready(pulse.summary(daemon))
             core.nursery.start_soon(

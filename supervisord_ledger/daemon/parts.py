@@ -7,6 +7,7 @@ from ..store.store import Store
 from ..supervisor import Supervisor
 from .archive import Archive
 from .arrivals import Arrivals
+from .bus import Bus
 from .census import Census
 from .chronicle import Chronicle
 from .cleanup import Cleanup
@@ -15,6 +16,7 @@ from .errands import Errands
 from .heartbeats import Heartbeats
 from .hooks import Hooks
 from .key_queue import KeyQueue
+from .leasing import Leasing
 from .sessions import Sessions
 from .temporaries import Temporaries
 from .terminator import Terminator
@@ -39,6 +41,8 @@ class Daemon:
         self.hooks = Hooks(core, supervisor, store.committed, self.heartbeats.check, self._request_cleanup)
         terminator = Terminator(core, self.sessions, errands)
         self.cleanup = Cleanup(core, self.sessions, terminator, self.temporaries, self.hooks)
+        self.bus = Bus(core, store)
+        self.leasing = Leasing(core, store, "")
         self.key_queue = KeyQueue(core, self.sessions)
 
     def watch(self, call: Call, not_before: float = 0) -> None:

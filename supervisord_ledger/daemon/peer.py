@@ -4,12 +4,12 @@ import math
 from collections import deque
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import trio
 
 from ..protocol import framing
-from ..protocol.errors import InvalidParams, InvalidRequest, LedgerError, LimitExceeded
+from ..protocol.errors import InvalidParams, InvalidRequest, LedgerError, LimitExceeded, Refused
 from ..protocol.framing import Json
 from .replies import InOrder, Later, Promise, Reply
 from .wire import Wire
@@ -19,7 +19,13 @@ MAX_UNANSWERED = 20_000
 MAX_BATCH = 1000
 _MAX_HELD_BYTES = framing.MAX_LINE_BYTES
 
-Respond = Callable[[Json | LedgerError], None]
+CANCEL = "request.cancel"
+
+
+class _Request(NamedTuple):
+    id: object
+    wants_answer: bool
+    done: Callable[[Json | None], None]
 
 
 def error_response(error: LedgerError, request_id: object = None) -> Json:
@@ -43,9 +49,10 @@ class Peer:
         self._unanswered = 0
         self._all_answered: trio.Event | None = None
         self._barrier: trio.Event | None = None
-        self._held: deque[tuple[str, Json, Respond, int]] = deque()
+        self._held: deque[tuple[str, Json, _Request, int]] = deque()
         self._held_bytes = 0
         self._closed = False
+        self._waits: dict[object, trio.CancelScope] = {}
 
     async def serve(self) -> None:
         """Returns when the client has stopped sending and each of its requests has had its effect."""
@@ -113,65 +120,75 @@ class Peer:
             return done(error_response(problem, request_id))
 
         self._unanswered += 1
-        respond = partial(self._respond, request_id, "id" in message, done)
+        request = _Request(request_id, "id" in message, done)
         if params not in (None, []) and not isinstance(params, dict):
-            respond(InvalidParams("params must be an object of named parameters"))
+            self._respond(request, InvalidParams("params must be an object of named parameters"))
+        elif method == CANCEL:
+            self._cancel(request, (params or {}).get("id"))
         elif self._unanswered > MAX_UNANSWERED or self._held_bytes > _MAX_HELD_BYTES:
-            respond(LimitExceeded("too many requests on this connection await their answers"))
+            self._respond(request, LimitExceeded("too many requests on this connection await their answers"))
         elif self._barrier is not None:
-            self._held.append((method, params or {}, respond, size))
+            self._held.append((method, params or {}, request, size))
             self._held_bytes += size
         else:
-            self._run(method, params or {}, respond)
+            self._run(method, params or {}, request)
         return None
 
-    def _respond(
-        self, request_id: object, wanted: bool, done: Callable[[Json | None], None], reply: Json | LedgerError
-    ) -> None:
-        if not wanted:
-            done(None)
+    def _cancel(self, request: _Request, target: object) -> None:
+        if _is_id(target) and target in self._waits:
+            self._waits[target].cancel()
+        self._respond(request, {})
+
+    def _respond(self, request: _Request, reply: Json | LedgerError) -> None:
+        if not request.wants_answer:
+            request.done(None)
         elif isinstance(reply, LedgerError):
-            done(error_response(reply, request_id))
+            request.done(error_response(reply, request.id))
         else:
-            done({"jsonrpc": "2.0", "id": request_id, "result": reply})
+            request.done({"jsonrpc": "2.0", "id": request.id, "result": reply})
         self._unanswered -= 1
         if self._all_answered is not None and not self._unanswered:
             self._all_answered.set()
 
-    def _run(self, method: str, params: Json, respond: Respond) -> None:
+    def _run(self, method: str, params: Json, request: _Request) -> None:
         try:
             reply = self._dispatch(method, params)
         except Exception as error:
             reply = self._as_reply(error)
-        self._follow(respond, reply)
+        self._follow(request, reply)
 
-    def _follow(self, respond: Respond, reply: Reply) -> None:
+    def _follow(self, request: _Request, reply: Reply) -> None:
         if self._closed:
             return
-        if isinstance(reply, dict | LedgerError):
-            respond(reply)
+        if isinstance(reply, (dict, LedgerError)):
+            self._respond(request, reply)
         elif isinstance(reply, Promise):
-            reply.then(partial(self._follow, respond))
+            reply.then(partial(self._follow, request))
         elif isinstance(reply, Later):
-            self._nursery.start_soon(self._await, respond, reply)
+            scope = self._waits[request.id] = trio.CancelScope()
+            self._nursery.start_soon(self._await, request, reply, scope)
         else:
             self._barrier = trio.Event()
-            self._nursery.start_soon(self._await_in_order, respond, reply, self._barrier)
+            self._nursery.start_soon(self._await_in_order, request, reply, self._barrier)
 
-    async def _await(self, respond: Respond, pending: Later | InOrder) -> None:
-        try:
-            reply = await pending.wait()
-        except Exception as error:
-            reply = self._as_reply(error)
-        self._follow(respond, reply)
+    async def _await(self, request: _Request, pending: Later | InOrder, scope: trio.CancelScope) -> None:
+        reply: Reply = Refused("the wait was cancelled")
+        with scope:
+            try:
+                reply = await pending.wait()
+            except Exception as error:
+                reply = self._as_reply(error)
+        if self._waits.get(request.id) is scope:
+            del self._waits[request.id]
+        self._follow(request, reply)
 
-    async def _await_in_order(self, respond: Respond, pending: InOrder, barrier: trio.Event) -> None:
-        await self._await(respond, pending)
+    async def _await_in_order(self, request: _Request, pending: InOrder, barrier: trio.Event) -> None:
+        await self._await(request, pending, trio.CancelScope())
         self._barrier = None
         while self._held and self._barrier is None:
-            method, params, next_respond, size = self._held.popleft()
+            method, params, held, size = self._held.popleft()
             self._held_bytes -= size
-            self._run(method, params, next_respond)
+            self._run(method, params, held)
         barrier.set()
 
     def _as_reply(self, error: Exception) -> LedgerError:

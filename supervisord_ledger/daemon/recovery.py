@@ -33,6 +33,7 @@ async def recover(daemon: Daemon) -> None:
     for call in calls:
         daemon.hooks.start(call)
         _date_resources(daemon, call, stored)
+    daemon.leasing.recover()
     core.publish()
     core.nursery.start_soon(_note_orderly_stop, daemon)
 

@@ -7,7 +7,7 @@ import resource
 import socket
 import struct
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
 from dataclasses import dataclass, field
 
 import trio
@@ -39,8 +39,14 @@ class Client:
     rights: Rights
     wire: Wire
     session: Session | None = None
-    # One large answer is built at a time, and only while the client keeps up.
-    large_answer: trio.Lock = field(default_factory=trio.Lock)
+    _turns: dict[str, trio.Lock] = field(default_factory=dict)
+
+    @contextlib.asynccontextmanager
+    async def turn(self, kind: str) -> AsyncIterator[None]:
+        """One large answer of a kind is built at a time, and only while the client keeps up."""
+        async with self._turns.setdefault(kind, trio.Lock()):
+            await self.wire.room()
+            yield
 
     def may_see(self, uid: int) -> bool:
         return self.rights.uid in (0, uid)

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from ..ledger import rules
 from ..ledger.model import Call, Operation, Outcome, Resource
 from ..protocol.framing import Json
-from .log_formats import iso_time
+from ..protocol.times import iso_time
 
 
 def _time(wall: float | None) -> str | None:
@@ -32,6 +32,7 @@ def call(record: Call, resources: Iterable[Resource] = ()) -> Json:
         "lastHeartbeat": iso_time(record.last_heartbeat),
         "failOnCrash": record.fail_on_crash,
         "key": record.key,
+        "leases": record.leases,
         "timeoutMs": _milliseconds(record.timeout),
         "supervisorHandle": record.handle,
         "status": record.status,

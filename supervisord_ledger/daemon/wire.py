@@ -4,7 +4,7 @@ import contextlib
 import select
 import socket
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import trio
 
@@ -66,13 +66,20 @@ class Wire:
             self._buffers.add(self._uid, -len(self._lines))
             self._lines.drop_partial()
             lines.append(None)
-        self._corked = len(lines) > 1
-        try:
+        with self.corked():
             for line in lines:
                 handle(line)
+
+    @contextlib.contextmanager
+    def corked(self) -> Iterator[None]:
+        """What is sent meanwhile goes out in one write."""
+        before, self._corked = self._corked, True
+        try:
+            yield
         finally:
-            self._corked = False
-        self._push()
+            self._corked = before
+        if not before:
+            self._push()
 
     def send(self, data: bytes) -> None:
         if self._broken:

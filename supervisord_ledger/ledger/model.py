@@ -131,6 +131,7 @@ class Call:
     handle: str | None = None
     own_supervisor: bool = False
 
+    leases: tuple[str, ...] = ()  # the tasks whose leases it holds, or has asked for
     status: str | None = None
     progress: float | None = None
     version: int = 1

@@ -7,8 +7,10 @@ from types import TracebackType
 from typing import Any, Generic, Literal, Self, TypeVar, Unpack, cast, overload
 
 from ..supervisor import CallSupervisorCallback, Supervisor
-from . import loops, spawning, workers
+from . import leases, loops, spawning, workers
+from .bus import BusCore
 from .handles import BlockHandle, CallHandle, OperationHandle, SpawnedHandle
+from .messaging import AsyncBus, AsyncLease
 from .operations import describe
 from .options import (
     CallOptions,
@@ -239,6 +241,7 @@ class AsyncLedger:
 
     def __init__(self, participant: Participant) -> None:
         self._participant = participant
+        self.bus = AsyncBus(BusCore(participant))
 
     @classmethod
     def connect(
@@ -286,3 +289,17 @@ class AsyncLedger:
         self, operation_id: str | None = None, **options: Unpack[JoinOptions]
     ) -> Opening[AsyncOperation]:
         return _opening(AsyncOperation, self._participant.join(operation_id, options))
+
+    def claim_lease(
+        self,
+        task_id: str,
+        *,
+        ttl: Duration = 60,
+        wait: Duration = 0,
+        call: AsyncCall[Any] | AsyncSpawnedCall[Any] | None = None,
+        on_lost: Callable[[], object] | None = None,
+    ) -> Opening[AsyncLease]:
+        return _opening(
+            AsyncLease,
+            leases.claim(self._participant, task_id, ttl, wait, call._core if call else None, on_lost),
+        )

@@ -6,8 +6,10 @@ from types import TracebackType
 from typing import Any, Generic, Literal, Self, TypeVar, Unpack, cast, overload
 
 from ..supervisor import CallSupervisorCallback, Supervisor
-from . import spawning, workers
+from . import leases, spawning, workers
+from .bus import BusCore
 from .handles import BlockHandle, CallHandle, OperationHandle, SpawnedHandle
+from .messaging import Bus, Lease
 from .operations import describe
 from .options import (
     CallOptions,
@@ -213,6 +215,7 @@ class Ledger:
 
     def __init__(self, participant: Participant) -> None:
         self._participant = participant
+        self.bus = Bus(BusCore(participant))
 
     @classmethod
     def connect(
@@ -253,6 +256,20 @@ class Ledger:
     def join_operation(self, operation_id: str | None = None, **options: Unpack[JoinOptions]) -> Operation:
         """By default the operation in the environment; calls are then children of the call named there."""
         return Operation(run(self._participant.join(operation_id, options)))
+
+    def claim_lease(
+        self,
+        task_id: str,
+        *,
+        ttl: Duration = 60,
+        wait: Duration = 0,
+        call: Call[Any] | SpawnedCall[Any] | None = None,
+        on_lost: Callable[[], object] | None = None,
+    ) -> Lease:
+        """Raises Duplicate if another holds it. With `call`, it lasts until that call's cleanup is done."""
+        return Lease(
+            run(leases.claim(self._participant, task_id, ttl, wait, call._core if call else None, on_lost))
+        )
 
 
 init_supervisor_ledger = Ledger.init_supervisor_ledger

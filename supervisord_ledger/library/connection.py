@@ -44,8 +44,17 @@ class Connection:
         """One of the daemon's timings, as last heard."""
         return float(self._timing.get(f"{name}Ms", 10_000)) / 1000
 
-    def request(self, method: str, params: Json, on_reply: Callable[[Reply], object] | None = None) -> Reply:
-        """`on_reply` runs on the connection's thread, before whatever the daemon says next."""
+    def request(
+        self,
+        method: str,
+        params: Json,
+        on_reply: Callable[[Reply], object] | None = None,
+        abandoned: Flag[None] | None = None,
+    ) -> Reply:
+        """`on_reply` runs on the connection's thread, before whatever the daemon says next.
+
+        Setting `abandoned` cuts the request's wait in the daemon short.
+        """
         reply: Reply = Flag()
         if on_reply:
             reply.then(lambda: on_reply(reply))
@@ -65,6 +74,8 @@ class Connection:
             self._timing = (self._link and self._link.timing) or self._timing
             reply.set(outcome)
 
+        if abandoned:
+            abandoned.then(lambda: self.post(lambda: self._link.cancel(settle) if self._link else None))
         if not self.post(send):
             reply.set(DaemonUnavailable("the ledger has been closed"))
         return reply

@@ -17,6 +17,7 @@ from ..supervisor import Supervisor
 from .calls import CallCore
 from .connection import Connection, Reply, result_of
 from .flags import Flag, when_all
+from .leases import LeaseCore
 from .operations import Membership, OperationCore, is_interrupt
 from .options import CreateOptions, JoinOptions, PathLike, check, milliseconds
 from .runtime import Runtime
@@ -48,7 +49,7 @@ class Participant(Listener):
             or "python"
         )
         self._address = paths.find_socket(None if address is None else os.fspath(address))
-        self._closing = False
+        self.closing: Flag[None] = Flag()
         self._forget_everything()
         self._connection: Connection | None = Connection(self.id, self._address, self)
         _everyone.add(self)
@@ -56,13 +57,16 @@ class Participant(Listener):
     def _forget_everything(self) -> None:
         self.operations: dict[str, OperationCore] = {}
         self.calls: dict[tuple[str, str], CallCore] = {}
+        self.leases: set[LeaseCore] = set()
+        self.is_agent = False  # from its first use of the bus on, it shows signs of life there
+        self._sign_of_life: Reply | None = None
         self._busy: set[Flag[Any]] = set()
 
     def after_fork(self) -> None:
         """The parent's work stays the parent's. If the child uses the ledger, it does so as itself."""
         if self._connection:
             self._connection.disown()
-        if not self._closing:
+        if not self.closing.is_set:
             self._connection = None
         self._forget_everything()
 
@@ -72,8 +76,29 @@ class Participant(Listener):
             self._connection = Connection(self.id, self._address, self)
         return self._connection
 
-    async def ask(self, method: str, params: Json) -> Json:
-        return await self.answer_to(self.connection.request(method, params))
+    async def ask(
+        self, method: str, params: Json, if_abandoned: Callable[[Json], object] | None = None
+    ) -> Json:
+        answer = await self.ask_within(method, params, None, if_abandoned)
+        assert answer is not None
+        return answer
+
+    async def ask_within(
+        self,
+        method: str,
+        params: Json,
+        timeout: float | None,
+        if_abandoned: Callable[[Json], object] | None = None,
+    ) -> Json | None:
+        abandoned: Flag[None] = Flag()
+        reply = self.connection.request(method, params, abandoned=abandoned)
+        try:
+            if timeout is not None and not await self.runtime.wait(reply, timeout=timeout):
+                return None
+            return await self.answer_to(reply, if_abandoned)
+        finally:
+            if not reply.is_set:
+                abandoned.set(None)
 
     async def answer_to(self, reply: Reply, if_abandoned: Callable[[Json], object] | None = None) -> Json:
         """`if_abandoned` undoes a request whose caller was cancelled or interrupted while it waited."""
@@ -97,9 +122,10 @@ class Participant(Listener):
             raise
 
     async def close(self, error: BaseException | None = None) -> None:
-        if self._closing or self._connection is None:
+        if self._connection is None or not self.closing.set(None):
             return
-        self._closing = True
+        for lease in self.leases.copy():
+            lease.give_up()
         connection, runtime = self._connection, self.runtime
         window = connection.seconds("cleanupWindow")
         calls = list(self.calls.values())
@@ -198,6 +224,8 @@ class Participant(Listener):
         elif method == "supervisor.heartbeat":
             for operation in list(self.operations.values()):
                 operation.beat()
+            if self.is_agent and (self._sign_of_life is None or self._sign_of_life.is_set):
+                self._sign_of_life = self.connection.request("bus.heartbeat", {})
 
     def on_resumed(self, hello: Json) -> None:
         running = {each["operationId"] for each in hello["operations"] if each["operationState"] == "running"}

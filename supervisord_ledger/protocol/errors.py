@@ -101,6 +101,12 @@ class Conflict(LedgerError):
     code = -32005
 
 
+class LeaseLost(LedgerError):
+    """The lease has expired, or the token is not its holder's."""
+
+    code = -32006
+
+
 class Refused(LedgerError):
     """The request is well-formed but not allowed."""
 

@@ -1,6 +1,8 @@
 """One JSON text a line, within the limits of size and nesting."""
 
 import json
+import os
+import time
 from typing import Any, NoReturn
 
 from .errors import LimitExceeded, ParseError
@@ -19,6 +21,11 @@ def _refuse_constant(name: str) -> NoReturn:
 # ASCII output carries even the lone surrogates that stand for a file name's odd bytes.
 to_json = json.JSONEncoder(separators=(",", ":"), allow_nan=False).encode
 _from_json = json.JSONDecoder(parse_constant=_refuse_constant).decode
+
+
+def new_message_id() -> str:
+    """Rising with time, so that each new one lands near the end of an index."""
+    return f"{time.time_ns() // 1000:014x}{os.urandom(8).hex()}"
 
 
 def encode(message: object) -> bytes:

@@ -25,6 +25,38 @@ MIGRATIONS = [
     CREATE TABLE resources (number INTEGER PRIMARY KEY, record TEXT NOT NULL);
     CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL);
     """,
+    """
+    CREATE TABLE counters (name TEXT PRIMARY KEY, value INTEGER NOT NULL) WITHOUT ROWID;
+    CREATE TABLE messages (
+        seq INTEGER PRIMARY KEY, who TEXT NOT NULL, id TEXT NOT NULL, sent_at REAL NOT NULL,
+        sender TEXT NOT NULL, recipient TEXT NOT NULL, type TEXT NOT NULL, correlation_id TEXT,
+        in_reply_to TEXT, payload TEXT, blob TEXT, size INTEGER NOT NULL
+    );
+    CREATE UNIQUE INDEX messages_by_id ON messages (who, id);
+    CREATE INDEX messages_by_recipient ON messages (who, recipient, seq);
+    CREATE INDEX messages_by_blob ON messages (blob) WHERE blob IS NOT NULL;
+    CREATE VIRTUAL TABLE message_words USING fts5 (text);
+    CREATE TABLE agents (
+        who TEXT NOT NULL, name TEXT NOT NULL, seen_at REAL NOT NULL, acked INTEGER NOT NULL DEFAULT 0,
+        status TEXT, task TEXT, progress REAL, hears_endings INTEGER NOT NULL DEFAULT 0, PRIMARY KEY (who, name)
+    ) WITHOUT ROWID;
+    CREATE INDEX subscribers ON agents (who, hears_endings) WHERE hears_endings = 1;
+    CREATE TABLE deliveries (
+        who TEXT NOT NULL, agent TEXT NOT NULL, seq INTEGER NOT NULL, attempts INTEGER NOT NULL,
+        PRIMARY KEY (who, agent, seq)
+    ) WITHOUT ROWID;
+    CREATE INDEX deliveries_by_seq ON deliveries (seq);
+    CREATE TABLE skipped (
+        seq INTEGER NOT NULL, agent TEXT NOT NULL, who TEXT NOT NULL, kind TEXT NOT NULL,
+        attempts INTEGER NOT NULL, reason TEXT, PRIMARY KEY (seq, agent)
+    ) WITHOUT ROWID;
+    CREATE TABLE leases (
+        who TEXT NOT NULL, task_id TEXT NOT NULL, holder TEXT NOT NULL, token INTEGER NOT NULL, clock TEXT NOT NULL,
+        expires_at REAL NOT NULL, ttl REAL NOT NULL, released INTEGER NOT NULL DEFAULT 0, request TEXT,
+        host TEXT NOT NULL, operation_id TEXT, call_id TEXT, PRIMARY KEY (who, task_id)
+    ) WITHOUT ROWID;
+    CREATE INDEX leases_by_call ON leases (operation_id, call_id) WHERE call_id IS NOT NULL;
+    """,
 ]
 VERSION = len(MIGRATIONS)
 

@@ -8,14 +8,17 @@ import contextlib
 import ctypes
 import sqlite3
 from collections.abc import Callable, Hashable
+from functools import partial
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import trio
 
+from ..exchange.vault import Job, Transaction, Vault, attempt, conclude
 from ..ledger.model import Call, Operation, Resource
 from ..protocol.errors import StorageFailed
 from . import history, rows, schema
+from .transactions import LocalTransaction
 
 T = TypeVar("T")
 Due = Operation | Call | Resource | rows.Statement
@@ -24,12 +27,13 @@ Waiter = Callable[[StorageFailed | None], None]
 FILE_NAME = "ledger.db"
 _LOCK_PATIENCE = 60.0  # for another program's write lock; then the waiting requests fail
 _RETRY_PAUSE = 0.5
+_FLUSH_POLL = 0.002
 _WAL_KEPT_BYTES = 16 * 1024 * 1024
 _READERS = 4
 
 
-class Store:
-    def __init__(self, folder: Path, *, full_sync: bool = False) -> None:
+class Store(Vault):
+    def __init__(self, folder: Path, boot: str, *, full_sync: bool = False) -> None:
         """Blocks. Raises StorageFailed, with the file untouched, if it is damaged or newer."""
         self.path = folder / FILE_NAME
         self.failure: StorageFailed | None = None
@@ -37,6 +41,10 @@ class Store:
         self._due: dict[Hashable, Due] = {}
         self._writing: dict[Hashable, Due] | None = None
         self._waiters: list[Waiter] = []
+        self._jobs: list[Job[Any]] = []
+        self._full_sync = full_sync
+        self._closing = False
+        self._transaction = partial(LocalTransaction, blobs=folder / "blobs", boot=boot, full_sync=full_sync)
         self._wake = trio.Event()
         self._write_turn = trio.CapacityLimiter(1)
         self._read_turns = trio.CapacityLimiter(_READERS)
@@ -44,7 +52,7 @@ class Store:
             schema.migrate(self.path, schema.check(self.path))
             self._stored = self._read(history.load)
             self._db = schema.connect(self.path, writable=True, timeout=_LOCK_PATIENCE)
-            self._db.execute(f"PRAGMA synchronous = {'FULL' if full_sync else 'NORMAL'}")
+            self._sync_fully(full_sync)
             self._db.execute(f"PRAGMA journal_size_limit = {_WAL_KEPT_BYTES}")
         except sqlite3.Error as error:
             raise schema.explain(self.path, error) from None
@@ -65,6 +73,23 @@ class Store:
         self._due[key] = statement
         self._wake.set()
 
+    def submit(self, job: Job[Any]) -> None:
+        self._jobs.append(job)
+        self._wake.set()
+
+    def is_last_waiting(self, job: Job[Any]) -> bool:
+        return bool(self._jobs) and self._jobs[-1] is job
+
+    async def look(self, query: Callable[[Transaction], T]) -> T:
+        def in_one_snapshot(db: sqlite3.Connection) -> T:
+            db.execute("BEGIN")
+            return query(self._transaction(db))
+
+        return await self.read(in_one_snapshot)
+
+    def account(self, uid: int) -> str:
+        return str(uid)
+
     def after_commit(self, waiter: Waiter) -> None:
         """Call `waiter` once every change so far is committed, or with the error if that fails."""
         if self._due or self._writing is not None:
@@ -72,6 +97,14 @@ class Store:
             self._wake.set()
         else:
             waiter(None)
+
+    def stop_answering(self) -> None:
+        """The daemon's tasks are ending: whoever waits for a commit could no longer act on it."""
+        self._closing = True
+
+    async def flush(self) -> None:
+        while (self._due or self._jobs or self._writing is not None) and not self.failure:
+            await trio.sleep(_FLUSH_POLL)
 
     async def committed(self) -> None:
         done, outcome = trio.Event(), []
@@ -103,19 +136,27 @@ class Store:
             statements = [
                 due if isinstance(due, rows.Statement) else rows.save(due) for due in self._writing.values()
             ]
-            failure = None
-            if statements:
-                failure = await trio.to_thread.run_sync(
-                    self._commit, statements, limiter=self._write_turn, abandon_on_cancel=True
+            jobs, self._jobs = self._jobs, []
+            outcome: list[object] | StorageFailed = []
+            if statements or jobs:
+                outcome = await trio.to_thread.run_sync(
+                    self._commit, statements, jobs, limiter=self._write_turn, abandon_on_cancel=True
                 )
+            failure = outcome if isinstance(outcome, StorageFailed) else None
+            if statements or jobs:
                 if bool(failure) != bool(self.failure):
                     report(failure)
                 self.failure = failure
             if failure:
-                self._due = self._writing | self._due
+                # Something stays due, so that we learn when the disk works again.
+                self._due = (
+                    {"probe": rows.save_meta("probe", trio.current_time())} | self._writing | self._due
+                )
             self._writing = None
-            for waiter in waiters:
-                waiter(failure)
+            if not self._closing:
+                for waiter in waiters:
+                    waiter(failure)
+                self._jobs[:0] = conclude(jobs, outcome)
             if failure:
                 await trio.sleep(_RETRY_PAUSE)
                 self._wake.set()
@@ -147,16 +188,26 @@ class Store:
             except ValueError as error:
                 raise schema.damaged(self.path, "a record cannot be read") from error
 
-    def _commit(self, statements: list[rows.Statement]) -> StorageFailed | None:
+    def _sync_fully(self, wanted: bool) -> None:
+        self._db.execute(f"PRAGMA synchronous = {'FULL' if wanted else 'NORMAL'}")
+
+    def _commit(self, statements: list[rows.Statement], jobs: list[Job[Any]]) -> list[object] | StorageFailed:
+        """The jobs' outcomes, or why nothing was committed."""
         if self._damage:
             return self._damage
+        durable = any(job.durable for job in jobs)
         try:
+            if durable:
+                self._sync_fully(True)
             self._db.execute("BEGIN IMMEDIATE")
             for statement in statements:
-                self._db.execute(*statement).fetchall()
+                self._db.execute(*statement)
+            outcomes = [attempt(job, self._transaction(self._db), sqlite3.DatabaseError) for job in jobs]
             self._db.execute("COMMIT")
+            if durable:
+                self._sync_fully(self._full_sync)
         except sqlite3.Error as error:
             with contextlib.suppress(sqlite3.Error):
                 self._db.rollback()
             return self._note(error)
-        return None
+        return outcomes

@@ -1,6 +1,16 @@
 """The RPC methods: each validates its parameters, makes a transition, and answers."""
 
-from . import calls, history, operations, reports, resources, supervisor
+from . import bus, calls, history, leases, operations, reports, resources, supervisor
 from .registry import dispatch
 
-__all__ = ["calls", "dispatch", "history", "operations", "reports", "resources", "supervisor"]
+__all__ = [
+    "bus",
+    "calls",
+    "dispatch",
+    "history",
+    "leases",
+    "operations",
+    "reports",
+    "resources",
+    "supervisor",
+]

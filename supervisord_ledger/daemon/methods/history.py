@@ -30,8 +30,7 @@ class Wait(OperationParams):
 
 
 async def _large(request: Request, build: Callable[[], Awaitable[Json]]) -> Json:
-    async with request.client.large_answer:
-        await request.client.wire.room()
+    async with request.client.turn("operations"):
         return await build()
 
 

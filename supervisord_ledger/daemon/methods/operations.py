@@ -9,9 +9,9 @@ from ...ledger.model import Cause, Ending, Join, Operation
 from ...protocol.errors import Refused, StorageFailed
 from ...protocol.framing import Json
 from ...protocol.text import harmless_name, shorten
+from ...protocol.times import iso_time
 from .. import views
 from ..core import now
-from ..log_formats import iso_time
 from ..replies import Later, Reply
 from .registry import (
     LongText,

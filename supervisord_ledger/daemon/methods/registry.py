@@ -18,6 +18,9 @@ from ..sessions import Session
 
 Name = Annotated[str, Field(min_length=1, max_length=512)]
 Text = Annotated[str, Field(max_length=4096)]
+# These get a column of their own, where SQL would cut them at a NUL.
+Label = Annotated[str, Field(min_length=1, max_length=512, pattern=r"^[^\x00]*$")]
+Note = Annotated[str, Field(max_length=4096, pattern=r"^[^\x00]*$")]
 LongText = Annotated[str, Field(max_length=65536)]
 Milliseconds = Annotated[float, Field(ge=0, le=MAX_SECONDS * 1000)]
 PositiveMilliseconds = Annotated[float, Field(gt=0, le=MAX_SECONDS * 1000)]
@@ -55,6 +58,15 @@ class Request(NamedTuple):
     def session(self) -> Session:
         assert self.client.session is not None
         return self.client.session
+
+    @property
+    def agent(self) -> str:
+        return self.session.owner.participant_id
+
+    @property
+    def who(self) -> str:
+        """The user, as the bus and the leases know it."""
+        return self.daemon.bus.vault.account(self.client.rights.uid)
 
     def visible(self, operation: Operation | None, operation_id: str) -> Operation:
         if operation is None or not self.client.may_see(operation.uid):

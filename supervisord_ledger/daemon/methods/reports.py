@@ -3,8 +3,8 @@
 import time
 from typing import Literal
 
+from ...protocol.times import iso_time
 from ..chronicle import fields_of
-from ..log_formats import iso_time
 from ..replies import InOrder, Reply
 from .history import document
 from .registry import Name, OperationParams, Request, Text, method

@@ -5,15 +5,15 @@ import os
 from ...ledger.model import Owner
 from ...protocol.errors import Refused
 from ...protocol.framing import PROTOCOL_VERSION
+from ...protocol.times import iso_time
 from ...protocol.version import __version__
-from ..log_formats import iso_time
 from ..pulse import timing_for_clients
 from ..replies import Reply
-from .registry import Name, Params, Request, method
+from .registry import Label, Name, Params, Request, method
 
 
 class Hello(Params):
-    participant_id: Name
+    participant_id: Label
     resume_token: Name | None = None
     heartbeats: bool = False
 

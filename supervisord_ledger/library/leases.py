@@ -1,0 +1,159 @@
+"""Holding a lease: renewing it, and telling the holder when it is lost."""
+
+import contextvars
+import os
+import time
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from functools import partial
+from types import TracebackType
+from typing import TYPE_CHECKING, Any
+
+from ..protocol.errors import Duplicate, LeaseLost, LedgerError
+from ..protocol.framing import Json
+from .calls import CallCore
+from .flags import Flag
+from .options import Duration, milliseconds
+from .runtime import Threads
+
+if TYPE_CHECKING:
+    from .participant import Participant
+
+_RENEWALS_PER_TERM = 3
+
+
+async def claim(
+    participant: "Participant",
+    task_id: str,
+    ttl: Duration,
+    wait: Duration,
+    call: CallCore | None,
+    on_lost: Callable[[], object] | None,
+) -> "LeaseCore":
+    def give_back(answer: Json) -> None:
+        if answer["granted"]:
+            participant.connection.request("lease.release", {"taskId": task_id, "token": answer["token"]})
+
+    participant.is_agent = True
+    term = milliseconds(ttl)
+    params = {
+        "taskId": task_id,
+        "ttlMs": term,
+        "waitMs": milliseconds(wait),
+        **(call.address if call else {}),
+    }
+    asked_at = time.monotonic()
+    answer = await participant.ask("lease.claim", params, give_back)
+    if not answer["granted"]:
+        raise Duplicate(
+            f"the task '{task_id}' is leased to {answer['holder']}", taskId=task_id, holder=answer["holder"]
+        )
+    lease = LeaseCore(participant, task_id, answer["token"], (term or 0) / 1000, on_lost)
+    await lease.keep(call, asked_at)
+    return lease
+
+
+class LeaseCore:
+    def __init__(
+        self,
+        participant: "Participant",
+        task_id: str,
+        token: int,
+        ttl: float,
+        on_lost: Callable[[], object] | None,
+    ) -> None:
+        self._participant = participant
+        self.runtime = participant.runtime
+        self.task_id, self.token = task_id, token
+        self.lost: Flag[LeaseLost] = Flag()
+        self._address = {"taskId": task_id, "token": token}
+        self._ttl = ttl
+        self._valid_until: float | None = None
+        self._over: Flag[None] = Flag()
+        self._pid = os.getpid()
+        self._informed = False
+        self._block: AbstractContextManager[Any, bool | None] | None = None
+        if on_lost:
+            context = contextvars.copy_context()
+            self.lost.then(lambda: self.runtime.start(partial(self.runtime.call, on_lost), context))
+
+    async def keep(self, call: CallCore | None, asked_at: float) -> None:
+        if call:
+            for flag in (call.stopped, call.wind_up.hooks_run):
+                self._over.then(flag.then(lambda: self._lose("its call is over")))
+            return
+        # The term is counted from our request, which is never later than the daemon's count.
+        if time.monotonic() - asked_at > self._ttl / _RENEWALS_PER_TERM:
+            asked_at = time.monotonic()
+            await self._participant.ask("lease.renew", self._address)
+        self._valid_until = asked_at + self._ttl
+        self._participant.leases.add(self)
+        # On a thread even in an async program, whose loop may be busy.
+        Threads().start(self._renew, contextvars.Context())
+
+    async def _renew(self) -> None:
+        threads = Threads()
+        while self._valid_until and not await threads.wait(
+            self._over, timeout=self._ttl / _RENEWALS_PER_TERM
+        ):
+            asked_at = time.monotonic()
+            reply = self._participant.connection.request("lease.renew", self._address)
+            await threads.wait(reply, self._over, timeout=max(self._valid_until - asked_at, 0))
+            if reply.is_set and isinstance(reply.value, LeaseLost):
+                self._lose("it had expired, or another has claimed it")
+            elif not self._has_run_out() and reply.is_set and not isinstance(reply.value, LedgerError):
+                self._valid_until = asked_at + self._ttl
+
+    def _has_run_out(self) -> bool:
+        if self._valid_until and time.monotonic() >= self._valid_until:
+            self._lose("it could not be renewed in time")
+        return self.lost.is_set
+
+    def _lose(self, why: str) -> None:
+        if self._over.set(None):
+            self._participant.leases.discard(self)
+            self.lost.set(LeaseLost(f"the lease on '{self.task_id}' is lost: {why}", **self._address))
+
+    @property
+    def is_lost(self) -> bool:
+        """By our own clock too, so that a holder who has just woken from a stall knows at once."""
+        self._informed = self._has_run_out()
+        return self._informed
+
+    def check(self) -> None:
+        if self.is_lost:
+            raise self.lost.value.again()
+
+    def give_up(self) -> None:
+        """Its ledger is closing."""
+        self._lose("its ledger was closed")
+        self._participant.connection.request("lease.release", self._address)
+
+    async def release(self) -> None:
+        self._has_run_out()
+        if self._pid == os.getpid() and self._over.set(None):
+            self._participant.leases.discard(self)
+            try:
+                await self._participant.ask("lease.release", self._address)
+            except LeaseLost as error:
+                self.lost.set(error)
+        self.check()
+
+    def enter(self) -> None:
+        self._block = self.runtime.interruptible(self.lost)
+        self._block.__enter__()
+
+    async def exit(self, error: BaseException | None, traceback: TracebackType | None) -> bool:
+        assert self._block is not None
+        cancelled = False
+        try:
+            cancelled = bool(self._block.__exit__(None if error is None else type(error), error, traceback))
+        finally:
+            news_is_due = cancelled or (error is None and not self._informed)
+            try:
+                with self.runtime.shield():
+                    await self.release()
+            except LedgerError:
+                if news_is_due:
+                    raise
+        return cancelled
