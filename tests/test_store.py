@@ -113,8 +113,18 @@ def test_damage_under_a_running_daemon_stops_all_writing(site, database, found_b
     assert database.read_bytes() == before
 
 
+def test_a_database_of_the_first_format_is_upgraded_whole(site, database):
+    before = execute(database, "SELECT count(*) FROM operations")[0][0]
+    for table in ("messages", "message_words", "agents", "deliveries", "skipped", "leases", "counters"):
+        execute(database, f"DROP TABLE {table}")
+    execute(database, "PRAGMA user_version = 1")
+    site.serve()
+    assert len(site.observer.operations(ended=10_000)) == before > 0
+    assert site.observer.call("bus.publish", type="note")["seq"] == 1
+
+
 def test_a_newer_database_is_named_and_left_as_it_is(site, database):
-    assert execute(database, "PRAGMA user_version") == [(1,)]
+    assert execute(database, "PRAGMA user_version") == [(2,)]
     execute(database, "PRAGMA user_version = 999")
     message = refusal_to_serve(site)
     assert "format 999" in message and "upgrade" in message and "damaged" not in message

@@ -90,6 +90,18 @@ def test_keys_and_paths_block_only_their_own_user(system):
     assert not (system / "/tmp/contested").exists()
 
 
+def test_messages_and_leases_are_each_users_own(system):
+    alice, bob = system.client("alice"), system.client("bob")
+    seq = alice.call("bus.publish", type="secret", id="same")["seq"]
+    token = alice.call("lease.claim", taskId="task")["token"]
+    for method, params in (("bus.poll", {}), ("bus.read", {}), ("bus.search", {"query": "secret"})):
+        assert bob.call(method, **params)["messages"] == []
+    assert bob.refusal("bus.setAside", seq=seq).kind == "Refused"
+    assert bob.refusal("lease.release", taskId="task", token=token).kind == "LeaseLost"
+    assert bob.call("lease.claim", taskId="task")["granted"]
+    assert bob.call("bus.publish", type="other", id="same")["seq"] > seq
+
+
 def test_root_joins_and_aborts_anyones_work(system):
     job = system.job(user="alice")
     assert system.cli("run", "--op-id", job.operation, "--name", "visit", "--", "true").returncode == 0
