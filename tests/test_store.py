@@ -117,14 +117,24 @@ def test_a_database_of_the_first_format_is_upgraded_whole(site, database):
     before = execute(database, "SELECT count(*) FROM operations")[0][0]
     for table in ("messages", "message_words", "agents", "deliveries", "skipped", "leases", "counters"):
         execute(database, f"DROP TABLE {table}")
+    execute(database, "DROP TABLE log_lines")
     execute(database, "PRAGMA user_version = 1")
     site.serve()
     assert len(site.observer.operations(ended=10_000)) == before > 0
     assert site.observer.call("bus.publish", type="note")["seq"] == 1
 
 
+def test_a_database_of_the_second_format_gains_logs(site, database):
+    execute(database, "DROP TABLE log_lines")
+    execute(database, "PRAGMA user_version = 2")
+    site.serve()
+    old, new = site.observer.operations(ended=1)[0]["operationId"], site.client().create()
+    assert site.observer.call("operation.logs", operationId=old)["lines"] == []
+    assert site.observer.call("operation.logs", operationId=new)["lastLine"] == 1
+
+
 def test_a_newer_database_is_named_and_left_as_it_is(site, database):
-    assert execute(database, "PRAGMA user_version") == [(2,)]
+    assert execute(database, "PRAGMA user_version") == [(3,)]
     execute(database, "PRAGMA user_version = 999")
     message = refusal_to_serve(site)
     assert "format 999" in message and "upgrade" in message and "damaged" not in message

@@ -13,6 +13,7 @@ from ..ledger.model import Call, Operation
 from ..protocol.errors import OperationNotFound, Refused, StorageFailed
 from ..protocol.framing import Json
 from ..store import history, rows
+from ..store.log_lines import Line
 from ..store.store import Store
 from . import views, waits
 from .core import Core
@@ -24,6 +25,7 @@ _PRUNE_EVERY = 3600.0
 _PRUNE_AFTER_ENDINGS = 20_000
 _QUOTA_PER_ENDING = 4096  # several records' worth, so that a small quota is not overrun by much
 _PRUNE_LOOK = 10.0
+_RECORD_BYTES = 1024  # of a usual one
 
 
 class Archive:
@@ -32,7 +34,7 @@ class Archive:
         self._store = store
         self._meter = Meter()
         self._measuring = trio.CapacityLimiter(1)
-        self._written = 0
+        self._written: float = 0
         core.on(events.OperationCreated, lambda event: store.save(event.operation))
         core.on(events.ParticipantJoined, lambda event: store.save(event.operation))
         core.on(events.OperationEnding, lambda event: store.save(event.operation))
@@ -53,6 +55,9 @@ class Archive:
         self._store.save(record)
         # A result may be as large as a hundred records.
         self._written += 100 if isinstance(record, Call) and record.result is not None else 1
+
+    def count_line(self, _operation: Operation, line: Line) -> None:
+        self._written += line.size / _RECORD_BYTES
 
     def acknowledge(self, result: Json, undo: Callable[[StorageFailed], None] | None = None) -> Reply:
         """Answer with `result` once all that has changed is committed; else `undo` it and answer the error."""

@@ -7,10 +7,12 @@ from ..ledger import events, rules
 from ..ledger.model import Call, Cause, Operation, Outcome
 from ..protocol.durations import format_age
 from ..protocol.framing import Json
+from ..protocol.text import shorten
 from ..protocol.times import iso_time
 from .core import Core
 
 _CRASHES_KEPT = 20  # for each user
+_LONGEST_NAME = 200  # since every line repeats it
 
 
 def fields_of(record: Call | Operation) -> dict[str, Any]:
@@ -30,7 +32,11 @@ def fields_of(record: Call | Operation) -> dict[str, Any]:
 
 
 def _name(operation: Operation) -> str:
-    return f'"{operation.description}"' if operation.description else operation.operation_id
+    return (
+        f'"{shorten(operation.description, _LONGEST_NAME)}"'
+        if operation.description
+        else operation.operation_id
+    )
 
 
 def _sentence(reason: str) -> str:

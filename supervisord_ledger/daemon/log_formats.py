@@ -11,7 +11,7 @@ from ..protocol.times import iso_time
 # An entry holds `event`, `level`, `time` and `message`, and any other fields.
 Entry = Mapping[str, Any]
 
-_PRIORITIES = {"debug": 7, "info": 6, "warning": 4, "error": 3}
+PRIORITIES = {"debug": 7, "info": 6, "warning": 4, "error": 3}
 _LONGEST_FIELD = 8192  # keeps a datagram below the smallest usual socket buffer
 
 
@@ -19,7 +19,7 @@ def _as_journal(entry: Entry) -> bytes:
     fields = {name.upper(): value for name, value in entry.items() if name not in ("level", "time")}
     fields |= {
         "MESSAGE": printable(entry["message"]),
-        "PRIORITY": _PRIORITIES[entry["level"]],
+        "PRIORITY": PRIORITIES[entry["level"]],
         "SYSLOG_IDENTIFIER": "ledger-supervisor",
     }
     datagram = b""

@@ -1,12 +1,12 @@
 """structlog over a bounded queue and a thread, so that a stalled log never stalls supervision."""
 
-import logging
 import os
 import select
 import socket
 import threading
 import time
 from collections import deque
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,7 @@ import structlog
 from structlog.typing import EventDict, FilteringBoundLogger
 
 from .config import Log
-from .log_formats import FORMATS, Entry
+from .log_formats import FORMATS, PRIORITIES, Entry
 
 JOURNAL_SOCKET = "/run/systemd/journal/socket"
 _MOST_QUEUED = 50_000
@@ -31,6 +31,7 @@ def _stderr_is_journal() -> bool:
 class Logs:
     def __init__(self, settings: Log) -> None:
         self._queue: deque[Entry] = deque()
+        self.listener: Callable[[Entry], None] = lambda entry: None  # hears every level
         self._dropped = self._reported_dropped = 0
         self._wake = threading.Event()
         self._closing = False
@@ -43,10 +44,11 @@ class Logs:
     def configure(self, settings: Log) -> None:
         usual = "journal" if _stderr_is_journal() else "text"
         self._format = usual if settings.format == "auto" else settings.format
+        self._least_urgent = PRIORITIES[settings.level]
         self.logger: FilteringBoundLogger = structlog.wrap_logger(
             self,
             processors=[structlog.processors.add_log_level, structlog.processors.format_exc_info, _stamp],
-            wrapper_class=structlog.make_filtering_bound_logger(getattr(logging, settings.level.upper())),
+            wrapper_class=structlog.make_filtering_bound_logger(0),
         ).bind()
 
     def divert(self, file: Path) -> None:
@@ -63,6 +65,9 @@ class Logs:
         self._thread.join(_LAST_WORDS)
 
     def _enqueue(self, entry: Entry) -> None:
+        self.listener(entry)
+        if PRIORITIES[entry["level"]] > self._least_urgent:
+            return
         if len(self._queue) >= _MOST_QUEUED:
             self._dropped += 1
             return

@@ -91,6 +91,7 @@ class _Life:
                 async with trio.open_nursery() as nursery:
                     core = Core(config, self._logs.logger, nursery)
                     daemon = Daemon(core, store, supervisor, on_demand=self._options.on_demand)
+                    self._logs.listener = daemon.transcripts.add
                     await self._serve(daemon, signals)
                     store.stop_answering()
                     nursery.cancel_scope.cancel()

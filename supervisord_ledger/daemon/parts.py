@@ -20,6 +20,7 @@ from .leasing import Leasing
 from .sessions import Sessions
 from .temporaries import Temporaries
 from .terminator import Terminator
+from .transcripts import Transcripts
 
 
 class Daemon:
@@ -32,6 +33,8 @@ class Daemon:
         self.started_at = self.last_heartbeat = time.time()
         errands = Errands()
         self.archive = Archive(core, store)
+        self.transcripts = Transcripts(core, store)
+        self.transcripts.listeners.append(self.archive.count_line)
         self.chronicle = Chronicle(core)
         self.sessions = Sessions(core)
         self.heartbeats = Heartbeats(core, self.sessions)

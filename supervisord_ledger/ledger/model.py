@@ -87,6 +87,9 @@ class Operation:
     last_session_id: int = 0
     last_heartbeat: float = 0
     ended_calls: int = 0
+    log_lines: int = 0
+    log_bytes: int = 0
+    log_lines_dropped: int = 0  # since the last line that was kept
     ending: Ending | None = None
     exit_status: int | None = None
     forced: bool = False

@@ -5,11 +5,17 @@ from typing import NamedTuple
 
 from ..ledger.book import RECENT_CALLS, RECENT_OPERATIONS
 from ..ledger.model import Call, Operation, Resource
-from . import rows
+from . import log_lines, rows
 
 # An operation's document holds this many of its ended calls, the newest.
 MOST_ENDED_CALLS = 10_000
 _PRUNED_AT_ONCE = 2000
+# A log line goes with its operation. While that lives, the line ages as the ended calls do.
+_DATED_LINES = f"""(
+    SELECT operation_id, number, l.uid, coalesce(o.ended_at, at) AS ended_at,
+           length(l.record) + {log_lines.ROW_BYTES} AS size
+    FROM log_lines l LEFT JOIN operations o ON o.id = operation_id
+)"""
 
 
 class Stored(NamedTuple):
@@ -37,8 +43,11 @@ def load(db: Connection) -> Stored:
         (last - RECENT_CALLS,),
     )
     meta = dict(db.execute("SELECT key, value FROM meta"))
+    operations[:0] = ended_operations(db, None, RECENT_OPERATIONS)[::-1]
+    for operation in operations:
+        operation.log_lines, operation.log_bytes = log_lines.end_of(db, operation.operation_id)
     return Stored(
-        ended_operations(db, None, RECENT_OPERATIONS)[::-1] + operations,
+        operations,
         [rows.call(text) for _, text in calls],
         [rows.resource(text) for (text,) in db.execute("SELECT record FROM resources ORDER BY number")],
         last,
@@ -94,7 +103,8 @@ def expiry(db: Connection, before: float, bytes_per_user: int) -> dict[int, floa
     """For each user with history to remove, the time up to which it goes: by age, or to fit the quota."""
     ended = (
         "SELECT uid, ended_at, length(record) AS size FROM operations WHERE ended_at IS NOT NULL UNION ALL"
-        " SELECT uid, ended_at, length(record) FROM calls WHERE ended_at IS NOT NULL"
+        " SELECT uid, ended_at, length(record) FROM calls WHERE ended_at IS NOT NULL UNION ALL"
+        f" SELECT uid, ended_at, size FROM {_DATED_LINES}"
     )
     # By the second, so that the sort stays small however many rows there are.
     found = db.execute(
@@ -111,10 +121,14 @@ def expiry(db: Connection, before: float, bytes_per_user: int) -> dict[int, floa
 def expired_rows(db: Connection, uid: int, until: float) -> list[rows.Statement]:
     """Statements that remove some of a user's expired history; none once it is all gone."""
     return [
-        rows.Statement(f"DELETE FROM {table} WHERE {key} = ? AND ended_at IS NOT NULL", row)
-        for table, key in (("operations", "id"), ("calls", "number"))
+        rows.Statement(f"DELETE FROM {removal}", row)
+        for source, key, removal in (
+            ("operations", "id", "operations WHERE id = ? AND ended_at IS NOT NULL"),
+            ("calls", "number", "calls WHERE number = ? AND ended_at IS NOT NULL"),
+            (_DATED_LINES, "operation_id, number", "log_lines WHERE operation_id = ? AND number = ?"),
+        )
         for row in db.execute(
-            f"SELECT {key} FROM {table} WHERE uid = ? AND ended_at <= ? LIMIT ?",
+            f"SELECT {key} FROM {source} WHERE uid = ? AND ended_at <= ? LIMIT ?",
             (uid, until, _PRUNED_AT_ONCE),
         )
     ]

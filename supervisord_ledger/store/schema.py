@@ -57,6 +57,12 @@ MIGRATIONS = [
     ) WITHOUT ROWID;
     CREATE INDEX leases_by_call ON leases (operation_id, call_id) WHERE call_id IS NOT NULL;
     """,
+    """
+    CREATE TABLE log_lines (
+        operation_id TEXT NOT NULL, number INTEGER NOT NULL, uid INTEGER NOT NULL, at REAL NOT NULL,
+        position INTEGER NOT NULL, record TEXT NOT NULL, PRIMARY KEY (operation_id, number)
+    ) WITHOUT ROWID;
+    """,
 ]
 VERSION = len(MIGRATIONS)
 

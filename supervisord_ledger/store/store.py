@@ -7,6 +7,7 @@ What a failed commit held stays due, and is tried again.
 import contextlib
 import ctypes
 import sqlite3
+from collections import Counter
 from collections.abc import Callable, Hashable
 from functools import partial
 from pathlib import Path
@@ -17,11 +18,12 @@ import trio
 from ..exchange.vault import Job, Transaction, Vault, attempt, conclude
 from ..ledger.model import Call, Operation, Resource
 from ..protocol.errors import StorageFailed
-from . import history, rows, schema
+from . import history, log_lines, rows, schema
+from .log_lines import Line
 from .transactions import LocalTransaction
 
 T = TypeVar("T")
-Due = Operation | Call | Resource | rows.Statement
+Due = Operation | Call | Resource | Line | rows.Statement
 Waiter = Callable[[StorageFailed | None], None]
 
 FILE_NAME = "ledger.db"
@@ -30,6 +32,12 @@ _RETRY_PAUSE = 0.5
 _FLUSH_POLL = 0.002
 _WAL_KEPT_BYTES = 16 * 1024 * 1024
 _READERS = 4
+
+
+def _statement(due: Due) -> rows.Statement:
+    if isinstance(due, Line):
+        return log_lines.save(due)
+    return due if isinstance(due, rows.Statement) else rows.save(due)
 
 
 class Store(Vault):
@@ -41,6 +49,7 @@ class Store(Vault):
         self._due: dict[Hashable, Due] = {}
         self._writing: dict[Hashable, Due] | None = None
         self._waiters: list[Waiter] = []
+        self._log_bytes: Counter[int] = Counter()  # of the uncommitted lines, by user
         self._jobs: list[Job[Any]] = []
         self._full_sync = full_sync
         self._closing = False
@@ -67,6 +76,14 @@ class Store(Vault):
     def save(self, record: Operation | Call | Resource) -> None:
         self._due[record] = record
         self._wake.set()
+
+    def save_line(self, line: Line) -> None:
+        self._due[line] = line
+        self._log_bytes[line.uid] += line.size
+        self._wake.set()
+
+    def unstored_log_bytes(self, uid: int) -> int:
+        return self._log_bytes[uid]
 
     def execute(self, key: Hashable, statement: rows.Statement) -> None:
         """Add a statement to the next commit, in place of what is due under the same key."""
@@ -133,9 +150,7 @@ class Store(Vault):
             self._wake = trio.Event()
             self._writing, self._due = self._due, {}
             waiters, self._waiters = self._waiters, []
-            statements = [
-                due if isinstance(due, rows.Statement) else rows.save(due) for due in self._writing.values()
-            ]
+            statements = list(map(_statement, self._writing.values()))
             jobs, self._jobs = self._jobs, []
             outcome: list[object] | StorageFailed = []
             if statements or jobs:
@@ -152,6 +167,10 @@ class Store(Vault):
                 self._due = (
                     {"probe": rows.save_meta("probe", trio.current_time())} | self._writing | self._due
                 )
+            else:
+                for due in self._writing.values():
+                    if isinstance(due, Line):
+                        self._log_bytes[due.uid] -= due.size
             self._writing = None
             if not self._closing:
                 for waiter in waiters:

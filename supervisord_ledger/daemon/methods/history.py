@@ -9,7 +9,7 @@ from pydantic import Field
 
 from ...protocol.framing import Json
 from ..replies import InOrder, Later, Reply
-from .registry import Milliseconds, Name, OperationParams, Params, Request, method, seconds
+from .registry import Count, Milliseconds, Name, OperationParams, Params, Request, method, seconds
 
 
 class Find(Params):
@@ -27,6 +27,11 @@ class Get(OperationParams):
 
 class Wait(OperationParams):
     timeout_ms: Milliseconds | None = None
+
+
+class Logs(OperationParams):
+    after_line: Count = 0
+    wait_ms: Milliseconds = 0
 
 
 async def _large(request: Request, build: Callable[[], Awaitable[Json]]) -> Json:
@@ -83,3 +88,26 @@ def wait(request: Request, params: Wait) -> Reply:
         return await document(request, params.operation_id)
 
     return Later(settle)
+
+
+@method("operation.logs", Logs)
+def logs(request: Request, params: Logs) -> Reply:
+    daemon, after = request.daemon, params.after_line
+
+    async def answer() -> Reply:
+        operation = request.visible(await daemon.archive.operation(params.operation_id), params.operation_id)
+
+        async def build() -> Json:
+            ended = operation.removed_at is not None  # before the read, so that no line comes after `ended`
+            lines = await daemon.transcripts.read(operation.operation_id, after)
+            return {"lines": lines, "lastLine": lines[-1]["line"] if lines else after, "ended": ended}
+
+        known = operation.log_lines
+        found = await _large(request, build)
+        if found["lines"] or found["ended"] or not params.wait_ms:
+            return found
+        with trio.move_on_after(params.wait_ms / 1000):
+            await daemon.transcripts.wait(operation, max(after, known))
+        return await _large(request, build)
+
+    return Later(answer)
