@@ -2,6 +2,7 @@
 
 import json
 import socket
+from datetime import UTC, datetime, timedelta
 
 import psutil
 import pytest
@@ -191,6 +192,13 @@ def test_agents_show_what_they_do_and_how_long_they_have_been_silent(site, serve
         "worker": ["blocked", "review", 0.5, 2],
     }
     assert (agents()["listener"]["liveness"], agents()["absent"]["seenAt"]) == ("OK", None)
+
+
+def test_an_agent_is_heard_until_the_end_of_its_polls_wait(boss, worker):
+    earliest_end = datetime.now(UTC) + timedelta(milliseconds=290)
+    assert payloads(worker, waitMs=300) == []
+    (agent,) = boss.call("bus.agents")["agents"]
+    assert datetime.fromisoformat(agent["seenAt"]) >= earliest_end
 
 
 def test_retention_never_takes_an_unread_direct_message_or_one_set_aside(site, serve):

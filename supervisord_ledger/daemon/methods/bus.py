@@ -139,8 +139,10 @@ def poll(request: Request, params: Poll) -> Reply:
             while True:
                 async with request.client.turn("bus"):
                     found = await perform(bus.vault, lambda tx: messages.poll(tx, who, agent, params.limit))
-                if found or not await bell.wait(deadline):
+                if found or trio.current_time() >= deadline:
                     return {"messages": found}
+                # One more look follows the deadline too: it notes that the agent was here until then.
+                await bell.wait(deadline)
 
     return Later(deliver)
 
