@@ -1,23 +1,28 @@
 """The message bus, as one agent sees it."""
 
+import contextlib
 import math
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Awaitable, Callable, Iterable, Mapping
 from dataclasses import dataclass
 from datetime import datetime
-from typing import TYPE_CHECKING, Any, NamedTuple, Required, TypedDict
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple, Required, TypedDict, TypeVar
 
 from ..protocol.durations import MAX_SECONDS
-from ..protocol.errors import DaemonUnavailable
+from ..protocol.errors import DaemonUnavailable, StorageFailed
 from ..protocol.framing import Json, new_message_id
-from .operations import describe
+from .operations import calls_to_heed, check_interrupted, describe
 from .options import Duration, check, seconds
 from .runtime import log
 
 if TYPE_CHECKING:
     from .participant import Participant
 
+T = TypeVar("T")
+
 _LONGEST_BACKOFF = 30.0
+_STORAGE_RETRY = 1.0
 _WIRE_NAMES = {"correlation_id": "correlationId", "in_reply_to": "inReplyTo", "sender": "from"}
 
 
@@ -112,12 +117,14 @@ class BusCore:
         return await self._participant.ask(method, params)
 
     async def _messages(self, method: str, params: Json) -> list[Message]:
-        return [Message.of(each) for each in (await self._participant.ask(method, params))["messages"]]
+        return [
+            Message.of(each) for each in (await self._participant.ask_and_wait(method, params))["messages"]
+        ]
 
     async def publish(self, message: Mapping[str, Any]) -> Published:
         return Published(**await self._act("bus.publish", _outgoing(message)))
 
-    async def publish_batch(self, messages: Iterable[Outgoing]) -> list[Published]:
+    async def publish_batch(self, messages: Iterable[Mapping[str, Any]]) -> list[Published]:
         batch = [_outgoing(message) for message in messages]
         answer = await self._act("bus.publishBatch", {"messages": batch}) if batch else {"published": []}
         return [Published(**each) for each in answer["published"]]
@@ -138,40 +145,57 @@ class BusCore:
         idle_timeout: Duration | None,
     ) -> int:
         handled, pause = 0, seconds(backoff) or 0
-        while handled != limit:
-            try:
-                # One at a time: a delivery counts as an attempt, and must not count against those behind it.
-                found = await self.poll(1, idle_timeout)
-            except DaemonUnavailable:
-                if self._participant.closing.is_set:
-                    break
+        # One at a time: a delivery counts as an attempt, and must not count against those behind it.
+        poll = partial(self.poll, 1, idle_timeout)
+        try:
+            while handled != limit and (found := await self._insist("bus.poll", poll)):
+                handled += await self._handle(handler, found[0], max_attempts or math.inf, pause)
+        except DaemonUnavailable:
+            if not self._participant.closing.is_set:
                 raise
-            if not found:
-                break
-            handled += await self._handle(handler, found[0], max_attempts or math.inf, pause)
         return handled
+
+    async def _insist(self, name: str, request: Callable[[], Awaitable[T]]) -> T:
+        """Even a poll writes, and a disk that is full for a while must not end every consumer."""
+        while True:
+            try:
+                return await request()
+            except StorageFailed as error:
+                log.warning("%s failed, and is tried again: %s", name, error)
+            await self._pause(_STORAGE_RETRY)
+
+    async def _pause(self, delay: float) -> None:
+        calls = calls_to_heed(self._runtime)
+        await self._runtime.wait(
+            self._participant.closing, *(call.interrupted for call in calls), timeout=delay
+        )
+        check_interrupted(calls)
 
     async def _handle(
         self, handler: Callable[[Message], object], message: Message, most: float, pause: float
     ) -> bool:
+        async def set_aside(reason: str) -> None:
+            await self._insist("bus.setAside", partial(self.set_aside, message, reason))
+
+        async def ack() -> None:
+            with self._runtime.shield():
+                await self.ack(message)
+
         attempt = message.attempt or 1
         if message.payload_error or attempt > most:
-            await self.set_aside(
-                message, message.payload_error or f"its consumer died on it {attempt - 1} times"
-            )
+            await set_aside(message.payload_error or f"it was delivered {attempt - 1} times and never acked")
             return False
         try:
             await self._runtime.call(handler, message)
         except Exception as error:
+            check_interrupted(calls_to_heed(self._runtime))  # then the message is not to blame
             log.warning("Attempt %d at message %d failed", attempt, message.seq, exc_info=error)
             if attempt >= most:
-                await self.set_aside(message, describe(error))
+                await set_aside(describe(error))
             else:
-                delay = min(pause * 2 ** min(attempt - 1, 30), max(pause, _LONGEST_BACKOFF))
-                await self._runtime.wait(self._participant.closing, timeout=delay)
+                await self._pause(min(pause * 2 ** min(attempt - 1, 30), max(pause, _LONGEST_BACKOFF)))
             return False
-        with self._runtime.shield():
-            await self.ack(message)
+        await self._insist("bus.ack", ack)
         return True
 
     async def request(self, message: Mapping[str, Any], timeout: Duration) -> Message:
@@ -179,8 +203,12 @@ class BusCore:
         sent = await self.publish(message)
         params = {"afterSeq": sent.seq, "to": self._participant.id, "inReplyTo": sent.id, "limit": 1}
         left = deadline - time.monotonic()
+        reply = None
         # Our own clock too, since a reconnection starts the daemon's wait anew.
-        reply = await self._participant.ask_within("bus.read", params | {"waitMs": _wait_ms(left)}, left + 1)
+        with contextlib.suppress(TimeoutError):
+            reply = await self._participant.ask_and_wait(
+                "bus.read", params | {"waitMs": _wait_ms(left)}, timeout=max(left, 0) + 1
+            )
         if not reply or not reply["messages"]:
             raise TimeoutError(f"no reply to message {sent.seq} from {message['to']}")
         answer = Message.of(reply["messages"][0])
@@ -211,7 +239,7 @@ class BusCore:
             if after is None
             else {"afterSeq": after, "waitMs": _wait_ms(None) * follow}
         )
-        answer = await self._participant.ask("bus.read", params | _to_wire(filters, Filters))
+        answer = await self._participant.ask_and_wait("bus.read", params | _to_wire(filters, Filters))
         found = [] if after is None and not last else answer["messages"]
         return [Message.of(each) for each in found], answer["lastSeq"]
 

@@ -15,6 +15,7 @@ from typing import Any
 from ..processes import table
 from ..protocol import framing, paths
 from ..protocol.errors import (
+    CallFailed,
     CallNotFound,
     DaemonUnavailable,
     Duplicate,
@@ -27,7 +28,16 @@ from ..protocol.text import harmless_name
 from .belongings import Belongings
 from .connection import Reply, result_of
 from .flags import Flag
-from .operations import Membership, callback_context, describe, enclosing, failure, is_interrupt, is_success
+from .operations import (
+    Membership,
+    callback_context,
+    check_interrupted,
+    describe,
+    enclosing,
+    failure,
+    is_interrupt,
+    is_success,
+)
 from .options import CallOptions, Duration, PathLike, milliseconds, seconds
 from .winding_up import WindUp
 
@@ -53,8 +63,9 @@ class CallCore:
         name = harmless_name(self.participant.id)
         self.id = options.get("call_id") or f"call_{name}_{next(_numbers)}_{os.urandom(3).hex()}"
         self.address: Json = {"operationId": self.operation.id, "callId": self.id}
-        around = [call.id for call in enclosing.get() if call.operation.id == self.operation.id]
-        self.parent_id = options.get("parent_call_id", around[-1] if around else member.parent)
+        around = {call.id: call for call in enclosing.get() if call.operation.id == self.operation.id}
+        self.parent_id = options.get("parent_call_id", next(reversed(around), member.parent))
+        self._parent = around.get(self.parent_id or "") or self.operation.calls.get(self.parent_id or "")
         self.started_at = datetime.now(UTC)
         self.handle = ""
         self.result: Any = None
@@ -108,24 +119,40 @@ class CallCore:
         return self._start_reply
 
     async def started(self) -> None:
-        def abandon(_: Json) -> None:
-            self.participant.connection.request(
-                "call.fail", self.address | {"error": "its start was cancelled"}
-            )
+        def withdraw(reply: Reply) -> None:
+            if isinstance(reply.value, dict):
+                params = self.address | {"error": "its start was cancelled"}
+                self.participant.connection.request("call.fail", params)
 
         try:
             if self.wind_up.supervisor:
                 self._params["supervisorHandle"] = await self.wind_up.supervisor.start()
                 self.check()
-            await self.participant.answer_to(self._start_reply or self._send_start(), abandon)
+            reply = self._start_reply or self._send_start()
+            await (self._wait_in_queue(reply) if self._params["queue"] else self.runtime.wait(reply))
+            result_of(reply)
         except BaseException as error:
             self._reported.set("failed")
+            if sent := self._start_reply:
+                sent.then(lambda: withdraw(sent))
             self.wind_up.without_cleanup("failed")
             self.wind_up.settled.set(None)
             if isinstance(error, OperationFailed):
+                self.stopped.set(error.again())
                 self.operation.inform()
             raise
         self.check()
+
+    async def _wait_in_queue(self, reply: Reply) -> None:
+        """The daemon says nothing of a call that waits for its key, whatever happens around it."""
+        operation, parent = self.operation, self._parent
+        calls = [self, parent] if parent else [self]
+        ends: list[Flag[Any]] = [operation.failed, operation.ended, *(call.interrupted for call in calls)]
+        await self.runtime.wait(reply, *ends, *(call.wind_up.hooks_run for call in calls))
+        if not reply.is_set:
+            operation.check()
+            check_interrupted(calls)
+            raise CallNotFound(f"call {self.id} never started: its parent or its operation ended first")
 
     # While it runs
 
@@ -133,6 +160,14 @@ class CallCore:
         if self.stopped.is_set:
             self.inform()
             raise self.stopped.value.again()
+
+    def check_interrupted(self) -> None:
+        if self.interrupted.is_set:
+            self.check()
+            raise self.cancellation()
+
+    def cancellation(self) -> CallFailed:
+        return CallFailed(f"call {self.id} was cancelled", cancelled=True)
 
     def inform(self) -> None:
         """See `OperationCore.inform`."""
@@ -278,7 +313,7 @@ class CallCore:
     @property
     def failed_itself(self) -> bool:
         """As against being taken along by something else."""
-        return not self.stopped.is_set or self.stopped.value.data["originCallId"] == self.id
+        return not self.stopped.is_set or self.stopped.value.data.get("originCallId") == self.id
 
     def _own_ending(self, cause: str, what: str) -> OperationFailed:
         reason = f"call {self.id} {cause}: {what}"

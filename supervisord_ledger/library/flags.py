@@ -1,6 +1,5 @@
 """A value that is set once, from any thread."""
 
-import threading
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, Generic, TypeVar
@@ -9,40 +8,42 @@ T = TypeVar("T")
 
 
 class Flag(Generic[T]):
-    __slots__ = ("_listeners", "_lock", "is_set", "value")
+    """Each step is one atomic operation on a dict. A lock could be held across a signal handler or a fork."""
 
-    value: T
+    __slots__ = ("_box", "_listeners")
 
     def __init__(self) -> None:
-        self.is_set = False
-        self._lock = threading.Lock()
+        self._box: dict[None, list[T]] = {}
         self._listeners: dict[object, Callable[[], object]] = {}
+
+    @property
+    def is_set(self) -> bool:
+        return bool(self._box)
+
+    @property
+    def value(self) -> T:
+        return self._box[None][0]
 
     def set(self, value: T) -> bool:
         """False if it was set already; the first value stands."""
-        with self._lock:
-            if self.is_set:
-                return False
-            self.value, self.is_set = value, True
-            listeners, self._listeners = self._listeners, {}
-        for listener in listeners.values():
-            listener()
+        ours = [value]
+        if self._box.setdefault(None, ours) is not ours:
+            return False
+        for key in self._listeners.copy():
+            self._tell(key)
         return True
 
     def then(self, listener: Callable[[], object]) -> Callable[[], object]:
         """Call `listener` once this is set, perhaps at once. Returns a function that withdraws it."""
         key = object()
-        with self._lock:
-            waiting = not self.is_set
-            if waiting:
-                self._listeners[key] = listener
-        if not waiting:
-            listener()
-        return lambda: self._withdraw(key)
+        self._listeners[key] = listener
+        if self.is_set:
+            self._tell(key)
+        return partial(self._listeners.pop, key, None)
 
-    def _withdraw(self, key: object) -> None:
-        with self._lock:
-            self._listeners.pop(key, None)
+    def _tell(self, key: object) -> None:
+        if listener := self._listeners.pop(key, None):
+            listener()
 
 
 def when_all(flags: Iterable[Flag[Any]]) -> Flag[None]:

@@ -13,6 +13,7 @@ from ..protocol.errors import Duplicate, LeaseLost, LedgerError
 from ..protocol.framing import Json
 from .calls import CallCore
 from .flags import Flag
+from .operations import callback_context
 from .options import Duration, milliseconds
 from .runtime import Threads
 
@@ -43,7 +44,7 @@ async def claim(
         **(call.address if call else {}),
     }
     asked_at = time.monotonic()
-    answer = await participant.ask("lease.claim", params, give_back)
+    answer = await participant.ask_and_wait("lease.claim", params, for_call=call, if_abandoned=give_back)
     if not answer["granted"]:
         raise Duplicate(
             f"the task '{task_id}' is leased to {answer['holder']}", taskId=task_id, holder=answer["holder"]
@@ -74,7 +75,7 @@ class LeaseCore:
         self._informed = False
         self._block: AbstractContextManager[Any, bool | None] | None = None
         if on_lost:
-            context = contextvars.copy_context()
+            context = callback_context(contextvars.copy_context())
             self.lost.then(lambda: self.runtime.start(partial(self.runtime.call, on_lost), context))
 
     async def keep(self, call: CallCore | None, asked_at: float) -> None:
@@ -130,8 +131,10 @@ class LeaseCore:
         self._participant.connection.request("lease.release", self._address)
 
     async def release(self) -> None:
+        if self._pid != os.getpid():
+            return
         self._has_run_out()
-        if self._pid == os.getpid() and self._over.set(None):
+        if self._over.set(None):
             self._participant.leases.discard(self)
             try:
                 await self._participant.ask("lease.release", self._address)

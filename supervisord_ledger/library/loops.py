@@ -56,8 +56,8 @@ class _Trio(Runtime):
         self._token.run_sync_soon(spawn)
 
     @contextlib.contextmanager
-    def interruptible(self, flag: Flag[Any]) -> Iterator[None]:
-        with self._trio.CancelScope() as scope, listening((flag,), self._soon(scope.cancel)):
+    def interruptible(self, *flags: Flag[Any]) -> Iterator[None]:
+        with self._trio.CancelScope() as scope, listening(flags, self._soon(scope.cancel)):
             yield
 
     def shield(self) -> AbstractContextManager[Any, bool | None]:
@@ -107,17 +107,17 @@ class _Asyncio(Runtime):
         self._loop.call_soon_threadsafe(spawn)
 
     @contextlib.contextmanager
-    def interruptible(self, flag: Flag[Any]) -> Iterator[None]:
+    def interruptible(self, *flags: Flag[Any]) -> Iterator[None]:
         task = self._asyncio.current_task()
         others, inside, cancelled = task.cancelling(), True, False
 
         def cancel() -> None:
             nonlocal cancelled
-            if inside:
+            if inside and not cancelled:
                 cancelled = task.cancel()
 
         try:
-            with listening((flag,), self._soon(cancel)):
+            with listening(flags, self._soon(cancel)):
                 yield
         except self._asyncio.CancelledError:
             # Ours to swallow only if nobody else has asked for a cancellation too.

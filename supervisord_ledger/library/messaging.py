@@ -1,10 +1,10 @@
 """The bus and the leases, for blocking programs and for async ones."""
 
-from collections.abc import AsyncIterator, Callable, Iterable, Iterator
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping
 from types import TracebackType
 from typing import Any, Literal, Self, Unpack
 
-from .bus import Agent, BusCore, Envelope, Filters, Message, Outgoing, Published
+from .bus import Agent, BusCore, Envelope, Filters, Message, Published
 from .leases import LeaseCore
 from .options import Duration
 from .runtime import run
@@ -22,7 +22,7 @@ class Bus:
         """To one agent, or without `to` to all. Returns after the commit."""
         return run(self._core.publish({"type": type, "payload": payload, **envelope}))
 
-    def publish_batch(self, messages: Iterable[Outgoing]) -> list[Published]:
+    def publish_batch(self, messages: Iterable[Mapping[str, Any]]) -> list[Published]:
         """All of them or none."""
         return run(self._core.publish_batch(messages))
 
@@ -109,7 +109,7 @@ class AsyncBus:
     async def publish(self, type: str, payload: Any = None, **envelope: Unpack[Envelope]) -> Published:
         return await self._core.publish({"type": type, "payload": payload, **envelope})
 
-    async def publish_batch(self, messages: Iterable[Outgoing]) -> list[Published]:
+    async def publish_batch(self, messages: Iterable[Mapping[str, Any]]) -> list[Published]:
         return await self._core.publish_batch(messages)
 
     async def poll(self, limit: int = 100, wait: Duration | None = 0) -> list[Message]:

@@ -4,7 +4,7 @@ import contextlib
 import contextvars
 import os
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from datetime import UTC, datetime
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -16,6 +16,7 @@ from .connection import Reply, result_of
 from .flags import Flag, when_all
 from .options import JoinOptions
 from .results import HeartbeatResult, OperationFailedInfo
+from .runtime import Runtime
 
 if TYPE_CHECKING:
     from .calls import CallCore
@@ -32,6 +33,16 @@ def callback_context(context: contextvars.Context) -> contextvars.Context:
     context = context.copy()
     context.run(_in_callback.set, True)
     return context
+
+
+def calls_to_heed(runtime: Runtime) -> "tuple[CallCore, ...]":
+    """The calls whose stop must wake a long wait here, because nothing cancels a thread."""
+    return () if runtime.can_interrupt or _in_callback.get() else enclosing.get()
+
+
+def check_interrupted(calls: "Iterable[CallCore]") -> None:
+    for call in calls:
+        call.check_interrupted()
 
 
 def failure(ending: Json) -> OperationFailed:
@@ -341,15 +352,17 @@ class Membership:
         on_operation_failed: Callable[[OperationFailedInfo], object] | None,
         on_error: Callable[[Exception], Any] | None,
     ) -> Any:
-        operation = self.operation
+        operation, calls = self.operation, calls_to_heed(self.runtime)
+        stops: list[Flag[Any]] = [operation.failed, *(call.interrupted for call in calls)]
         try:
-            if not operation.failed.is_set and (finished := await self.runtime.race(work, operation.failed)):
+            if not any(stop.is_set for stop in stops) and (finished := await self.runtime.race(work, *stops)):
                 return finished[0]
         except Exception as error:
             if not (operation.failed.is_set and isinstance(error, OperationFailed)):
                 if on_error is None:
                     raise
                 return await self.runtime.call(on_error, error)
-        if on_operation_failed:
+        if on_operation_failed and operation.failed.is_set:
             await self.runtime.call(on_operation_failed, operation.info)
-        return operation.check()
+        operation.check()
+        return check_interrupted(calls)

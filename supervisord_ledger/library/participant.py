@@ -4,7 +4,7 @@ import contextvars
 import os
 import sys
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from ..client.link import Answer, Listener
@@ -18,7 +18,7 @@ from .calls import CallCore
 from .connection import Connection, Reply, result_of
 from .flags import Flag, when_all
 from .leases import LeaseCore
-from .operations import Membership, OperationCore, is_interrupt
+from .operations import Membership, OperationCore, calls_to_heed, check_interrupted, is_interrupt
 from .options import CreateOptions, JoinOptions, PathLike, check, milliseconds
 from .runtime import Runtime
 
@@ -76,34 +76,44 @@ class Participant(Listener):
             self._connection = Connection(self.id, self._address, self)
         return self._connection
 
-    async def ask(
-        self, method: str, params: Json, if_abandoned: Callable[[Json], object] | None = None
-    ) -> Json:
-        answer = await self.ask_within(method, params, None, if_abandoned)
-        assert answer is not None
-        return answer
+    async def ask(self, method: str, params: Json) -> Json:
+        reply = self.connection.request(method, params)
+        await self.runtime.wait(reply)
+        return result_of(reply)
 
-    async def ask_within(
+    async def ask_and_wait(
         self,
         method: str,
         params: Json,
-        timeout: float | None,
+        *,
+        timeout: float | None = None,
+        for_call: CallCore | None = None,
         if_abandoned: Callable[[Json], object] | None = None,
-    ) -> Json | None:
+    ) -> Json:
+        """A request that the daemon holds for up to its `waitMs`."""
+        calls = (*calls_to_heed(self.runtime), *filter(None, [for_call])) if params.get("waitMs") else ()
+        check_interrupted(calls)
         abandoned: Flag[None] = Flag()
         reply = self.connection.request(method, params, abandoned=abandoned)
         try:
-            if timeout is not None and not await self.runtime.wait(reply, timeout=timeout):
-                return None
-            return await self.answer_to(reply, if_abandoned)
+            return await self.answer_to(reply, if_abandoned, calls, timeout)
         finally:
             if not reply.is_set:
                 abandoned.set(None)
 
-    async def answer_to(self, reply: Reply, if_abandoned: Callable[[Json], object] | None = None) -> Json:
-        """`if_abandoned` undoes a request whose caller was cancelled or interrupted while it waited."""
+    async def answer_to(
+        self,
+        reply: Reply,
+        if_abandoned: Callable[[Json], object] | None,
+        calls: Sequence[CallCore] = (),
+        timeout: float | None = None,
+    ) -> Json:
+        """Gives up when one of `calls` is interrupted. `if_abandoned` undoes a request that nobody waits for."""
         try:
-            await self.runtime.wait(reply)
+            await self.runtime.wait(reply, *(call.interrupted for call in calls), timeout=timeout)
+            if not reply.is_set:
+                check_interrupted(calls)
+                raise TimeoutError
         except BaseException:
             if if_abandoned:
                 reply.then(lambda: isinstance(reply.value, dict) and if_abandoned(reply.value))
@@ -192,7 +202,8 @@ class Participant(Listener):
                 entered.append(Membership(operation, reply.value, created, parent, options, context))
 
         reply = self.connection.request(method, params, on_reply)
-        await self.answer_to(reply, lambda _: entered[0].abandon())
+        calls = calls_to_heed(self.runtime) if params.get("queue") else ()
+        await self.answer_to(reply, lambda _: entered[0].abandon(), calls)
         return entered[0]
 
     # What the daemon says, on the connection's thread

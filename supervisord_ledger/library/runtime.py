@@ -28,8 +28,8 @@ class Runtime(ABC):
     def _start(self, job: Callable[[], Coroutine[Any, Any, None]], context: contextvars.Context) -> None: ...
 
     @abstractmethod
-    def interruptible(self, flag: Flag[Any]) -> AbstractContextManager[Any, bool | None]:
-        """Once `flag` is set, cancel the block and go on after it, if this runtime can."""
+    def interruptible(self, *flags: Flag[Any]) -> AbstractContextManager[Any, bool | None]:
+        """Once one of `flags` is set, cancel the block and go on after it, if this runtime can."""
 
     @abstractmethod
     def shield(self) -> AbstractContextManager[Any, bool | None]:
@@ -73,9 +73,9 @@ class Runtime(ABC):
             done.set(None)
         return done
 
-    async def race(self, work: Callable[[], Any], flag: Flag[Any]) -> tuple[Any] | None:
-        """The result of `work` in a tuple, or None if `flag` was set first."""
-        with self.interruptible(flag):
+    async def race(self, work: Callable[[], Any], *flags: Flag[Any]) -> tuple[Any] | None:
+        """The result of `work` in a tuple, or None if one of `flags` was set first."""
+        with self.interruptible(*flags):
             return (await self.call(work),)
         return None
 
@@ -105,15 +105,22 @@ class Threads(Runtime):
     can_interrupt = False
 
     async def _wait(self, flags: tuple[Flag[Any], ...], timeout: float) -> None:
-        woken = threading.Event()
-        with listening(flags, woken.set):
-            woken.wait(min(timeout, threading.TIMEOUT_MAX))
+        # Not an Event, whose `set` blocks while the waiter is in a signal handler.
+        asleep = threading.Lock()
+        asleep.acquire()
+
+        def wake() -> None:
+            with contextlib.suppress(RuntimeError):  # another of the flags came first
+                asleep.release()
+
+        with listening(flags, wake):
+            asleep.acquire(timeout=min(max(timeout, 0), threading.TIMEOUT_MAX))
 
     def _start(self, job: Callable[[], Coroutine[Any, Any, None]], context: contextvars.Context) -> None:
         # A thread for each, so that one that hangs stops no other, and none keeps the program from exiting.
         threading.Thread(target=context.run, args=(run, job()), name="ledger-work", daemon=True).start()
 
-    def interruptible(self, flag: Flag[Any]) -> AbstractContextManager[Any, bool | None]:
+    def interruptible(self, *flags: Flag[Any]) -> AbstractContextManager[Any, bool | None]:
         return contextlib.nullcontext()
 
     def shield(self) -> AbstractContextManager[Any, bool | None]:
@@ -140,7 +147,7 @@ class Threads(Runtime):
 
         return asyncio.run(finish())
 
-    async def race(self, work: Callable[[], Any], flag: Flag[Any]) -> tuple[Any] | None:
+    async def race(self, work: Callable[[], Any], *flags: Flag[Any]) -> tuple[Any] | None:
         """A thread cannot be stopped: the loser is left to finish by itself."""
         outcome: Flag[tuple[Any] | BaseException] = Flag()
 
@@ -151,7 +158,7 @@ class Threads(Runtime):
                 outcome.set(error)
 
         over = self.start(attempt, contextvars.copy_context())
-        await self.wait(over, flag)
+        await self.wait(over, *flags)
         if not outcome.is_set:
             if over.is_set:
                 raise RuntimeError("cannot start a thread")

@@ -53,7 +53,7 @@ class Spawned:
                 with call.body():
                     results.append(await work())
             if not results:
-                raise CallFailed(f"call {call.id} was cancelled", cancelled=True)
+                raise call.cancellation()
             await call.end(results[0])
         except BaseException as error:
             with call.runtime.shield():
@@ -161,7 +161,7 @@ def request(member: Membership, work: Callable[[], Any], options: CallOptions) -
     async def race() -> Any:
         if finished := await member.runtime.race(work, spawned.call.interrupted):
             return finished[0]
-        raise CallFailed(f"call {spawned.call.id} was cancelled", cancelled=True)
+        raise spawned.call.cancellation()
 
     spawned.begin(race)
     return spawned

@@ -57,9 +57,14 @@ def test_a_message_that_kills_its_consumer_is_set_aside_and_those_behind_it_are_
         boss.bus.publish("job", payload, to="worker")
     assert [site.python(program).communicate()[0] for _ in range(3)] == ["", "", "1\n"]
     (aside,) = worker.bus.list_aside()
-    assert "died on it 2 times" in aside.reason
+    assert "delivered 2 times" in aside.reason
     worker.bus.drop(aside)
     assert worker.bus.list_aside() == worker.bus.poll() == []
+
+
+def test_consume_returns_if_the_ledger_closes_under_its_handler(boss, worker):
+    boss.bus.publish("job", to="worker")
+    assert worker.bus.consume(lambda message: worker.close()) == 0
 
 
 def test_request_and_reply_leave_other_mail_alone(boss, worker):

@@ -140,3 +140,33 @@ def test_the_temporary_daemon(site, monkeypatch):
         temporary_daemon(timing={"grace": 1}),
     ):
         pass
+
+
+def test_a_signal_handler_can_use_the_library_whatever_it_interrupts(site, daemon):
+    program = site.python(
+        "import random, signal; from supervisord_ledger import Ledger\n"
+        "def handler(*_):\n"
+        "    handled.append(op.heartbeat())\n"
+        "with Ledger.connect() as ledger, ledger.create_operation() as op:\n"
+        "    signal.signal(signal.SIGALRM, handler)\n"
+        "    for _ in range(1500):\n"
+        "        handled = []\n"
+        "        signal.setitimer(signal.ITIMER_REAL, random.uniform(1e-6, 1e-4))\n"
+        "        while not handled:\n"
+        "            op.heartbeat()"
+    )
+    assert (program.communicate(timeout=40), program.returncode) == (("", ""), 0)
+
+
+def test_a_forked_child_leaves_an_inherited_lease_alone(site, daemon):
+    program = site.python(
+        "import os, time; from supervisord_ledger import Ledger\n"
+        "with Ledger.connect() as ledger, ledger.claim_lease('task', on_lost=lambda: print('lost')):\n"
+        "    if os.fork():\n"
+        "        print(os.wait()[1])\n"
+        "    else:\n"
+        "        later = time.monotonic() + 3600\n"
+        "        time.monotonic = lambda: later",
+        env={"PYTHONWARNINGS": "ignore"},
+    )
+    assert program.communicate() == ("0\n", "")
