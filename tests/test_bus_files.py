@@ -2,13 +2,16 @@
 
 import contextlib
 import json
+import resource
 import signal
 import sqlite3
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from support.waiting import until
 
-from supervisord_ledger.exchange import leases, messages
+from supervisord_ledger import Ledger
+from supervisord_ledger.exchange import agents, leases, messages
 from supervisord_ledger.store import schema
 from supervisord_ledger.store.transactions import LocalTransaction
 
@@ -86,6 +89,26 @@ def test_the_export_can_be_turned_on_by_a_reload(site, daemon):
     until(lambda: (site.state / "bus.jsonl").exists() and "earlier" in (site.state / "bus.jsonl").read_text())
 
 
+def test_a_consumer_outlasts_a_full_disk_and_handles_nothing_twice(site, daemon, caplog):
+    handled = []
+
+    def limit_files(size):
+        resource.prlimit(daemon.pid, resource.RLIMIT_FSIZE, (size, resource.RLIM_INFINITY))
+
+    def handler(message):
+        handled.append(message.payload)
+        limit_files(1)
+
+    send(site.client(), "job")
+    limit_files(1)
+    with ThreadPoolExecutor() as pool, Ledger.connect(site.socket) as ledger:
+        consuming = pool.submit(ledger.bus.consume, handler, limit=1)
+        for method in ("bus.poll", "bus.ack"):
+            until(lambda method=method: method in caplog.text or consuming.done())
+            limit_files(resource.RLIM_INFINITY)
+        assert (consuming.result(), handled) == (1, ["job"])
+
+
 @pytest.fixture
 def db(tmp_path):
     path = tmp_path / "ledger.db"
@@ -115,6 +138,21 @@ def test_the_work_of_a_poll_does_not_grow_with_messages_for_others(db, tmp_path)
     for who, to in (("user", "other"), ("another user", "worker"), ("another user", "")):
         publish(who, to, [f"{to} {number}" for number in range(10_000)])
     assert work_of_a_poll() < few + 20
+
+
+def test_publishes_that_share_a_commit_each_get_room_made(db, tmp_path):
+    tx, quota = LocalTransaction(db, tmp_path, "boot"), 1_000_000
+
+    def draft(name, size):
+        return messages.Draft(str(name), "boss", "worker", "note", None, None, "1" * size)
+
+    (seqs,) = messages.publish(tx, "user", [[draft(number, 1) for number in range(8000)]], quota)
+    agents.ack(tx, "user", "worker", seqs[-1])
+    (refusal,) = messages.publish(tx, "user", [[draft("huge", quota)]], quota)
+    assert "more than the whole quota" in str(refusal)
+    assert tx.value("SELECT count(*) FROM messages") == 8000
+    outcomes = messages.publish(tx, "user", [[draft(name, 200_000)] for name in "abcd"], quota)
+    assert outcomes == [[8001], [8002], [8003], [8004]]
 
 
 def test_tokens_rise_even_if_a_power_loss_took_the_last_commits(db, tmp_path):

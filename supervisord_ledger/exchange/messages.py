@@ -42,12 +42,18 @@ def publish(
     known = _known(tx, who, [draft.id for batch in batches for draft in batch])
     seq, used, now = tx.counter("seq"), tx.counter(f"bytes {who}"), time.time()
     outcomes: list[list[int] | LimitExceeded] = []
-    rows, made_room = [], False
+    rows, can_make_room = [], True
     for batch in batches:
         fresh = {draft.id: (draft, draft.size) for draft in reversed(batch) if draft.id not in known}
         needed = sum(size for _, size in fresh.values())
-        if needed and used + needed > quota and not made_room:
-            used, made_room = used - compaction.make_room(tx, who, used + needed - quota), True
+        if needed > quota:
+            outcomes.append(
+                LimitExceeded(f"{needed} bytes are more than the whole quota of {quota} (bus.quota)")
+            )
+            continue
+        if needed and used + needed > quota and can_make_room:
+            used -= compaction.make_room(tx, who, used + needed - quota)
+            can_make_room = used + needed <= quota
         if needed and used + needed > quota:
             outcomes.append(
                 LimitExceeded(
