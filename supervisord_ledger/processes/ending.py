@@ -45,14 +45,11 @@ def end(
     grace: float,
     pause: Callable[[float], object] = time.sleep,
     kill: Callable[[Process], bool] = lambda process: send(process, signal.SIGKILL),
+    is_nested: Callable[[Process], bool] = lambda keeper: True,
 ) -> Ended:
     """End all that `members` yields. `pause` may return early, and is the place to reap."""
     first = list(members())
-    # A nested `run` answers for itself and its own.
-    keepers = [process for process, _ in first if process.name == roles.KEEPER]
-    nested = {pid for keeper in keepers for pid in (keeper.pid, keeper.parent)}
-    ours = [process for process, kept in first if not (kept or process.dead or process.pid in nested)]
-    names = {process.pid: process.name for process in ours}
+    names = _to_record(first, is_nested)
     # Only those there now get TERM: what they start on the way out is their own tidying up.
     for process, kept in first:
         if not kept:
@@ -66,6 +63,20 @@ def end(
     for survivor in survivors:
         names.pop(survivor.pid, None)
     return Ended(list(names.items()), survivors)
+
+
+def _to_record(members: list[Member], is_nested: Callable[[Process], bool]) -> dict[int, str]:
+    """The users' processes, by pid. A nested keeper has a call of its own, which answers for those below it."""
+    machinery, answered_for = set(), set()
+    for process, kept in members:  # parents first
+        if process.name == roles.KEEPER:
+            machinery |= {process.pid, process.parent}
+        if process.parent in answered_for or (process.name == roles.KEEPER and (kept or is_nested(process))):
+            answered_for.add(process.pid)
+    others = machinery | answered_for
+    return {
+        process.pid: process.name for process, _ in members if not (process.dead or process.pid in others)
+    }
 
 
 def _kill_all(
@@ -141,4 +152,5 @@ def end_for_call(
                 remembered.add(member.process.identity)
                 yield member
 
-    return end(members, grace)
+    # A library worker's keeper was started outside the call, so it lacks the mark.
+    return end(members, grace, is_nested=lambda found: keeper is not None or is_marked(found))
