@@ -153,6 +153,9 @@ def test_a_full_disk_fails_writes_but_not_supervision_and_passes_unaided(site):
     client.call("resource.register", **timed, path=str(site / "file"))
     (site / "file").touch()
 
+    # Room that the operations' files give back after this would let a commit through.
+    view = mounts.view(site.state / f"{timed['operationId']}.operation.json")
+    until(lambda: view.exists() and str(site / "file") in view.read_text(), "the files to be written")
     filler = mounts.view(site.state / "filler")
     with pytest.raises(OSError, match="No space"):
         filler.write_bytes(bytes(5 * 1024 * 1024))
@@ -170,7 +173,8 @@ def test_a_full_disk_fails_writes_but_not_supervision_and_passes_unaided(site):
 
     filler.unlink()
     site.event("STORAGE_RECOVERED")
-    assert client.create(key="key") and client.call("supervisor.status")["storeError"] is None
+    until(lambda: client.call("supervisor.status")["storeError"] is None, "the store to work")
+    assert client.create(key="key")
     site.stop_daemon()
     site.serve(prefix=mounts.prefix)
     assert site.observer.get(old)["operationState"] == "completed"

@@ -110,6 +110,7 @@ class _Life:
             server = Server(core, daemon.sessions, partial(methods.dispatch, daemon))
             core.nursery.start_soon(server.run, listener)
             core.nursery.start_soon(daemon.archive.prune_for_ever)
+            core.nursery.start_soon(daemon.file_views.run)
             core.nursery.start_soon(compact_for_ever, core, daemon.bus)
             core.nursery.start_soon(Export(core, daemon.bus, self._premises.state_dir).run)
             core.nursery.start_soon(self._obey, daemon, signals)

@@ -13,6 +13,7 @@ from .chronicle import Chronicle
 from .cleanup import Cleanup
 from .core import Core
 from .errands import Errands
+from .file_views import FileViews
 from .heartbeats import Heartbeats
 from .hooks import Hooks
 from .key_queue import KeyQueue
@@ -34,7 +35,8 @@ class Daemon:
         errands = Errands()
         self.archive = Archive(core, store)
         self.transcripts = Transcripts(core, store)
-        self.transcripts.listeners.append(self.archive.count_line)
+        self.file_views = FileViews(core, store)
+        self.transcripts.listeners += [self.archive.count_line, self.file_views.touch]
         self.chronicle = Chronicle(core)
         self.sessions = Sessions(core)
         self.heartbeats = Heartbeats(core, self.sessions)

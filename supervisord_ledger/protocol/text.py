@@ -27,3 +27,10 @@ def count(number: int, noun: str, plural: str | None = None) -> str:
 def harmless_name(name: str) -> str:
     """What of a participant's name may go into an id, which names files and is typed into shells."""
     return "".join(char if char.isascii() and (char.isalnum() or char == "-") else "_" for char in name[:32])
+
+
+def log_text(line: dict[str, str | None], *, with_call: bool = False) -> str:
+    """A line of an operation's log, after its time, level and event. What a participant wrote names it."""
+    call = f"[{line['callId']}] " if with_call and line["callId"] else ""
+    author = f"{line['participantId']}: " if line["event"] == "LOG" else ""
+    return printable(f"{call}{author}{line['message']}")

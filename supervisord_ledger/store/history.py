@@ -1,11 +1,14 @@
 """Queries. Each takes a connection and blocks."""
 
+import itertools
+import json
 from sqlite3 import Connection
 from typing import NamedTuple
 
 from ..ledger.book import RECENT_CALLS, RECENT_OPERATIONS
 from ..ledger.model import Call, Operation, Resource
 from . import log_lines, rows
+from .selection import EVERYTHING, Selection
 
 # An operation's document holds this many of its ended calls, the newest.
 MOST_ENDED_CALLS = 10_000
@@ -56,14 +59,19 @@ def load(db: Connection) -> Stored:
     )
 
 
-def ended_operations(db: Connection, uid: int | None, limit: int) -> list[Operation]:
+def ended_operations(
+    db: Connection, uid: int | None, limit: int, wanted: Selection = EVERYTHING
+) -> list[Operation]:
     """The newest first; every user's if `uid` is None."""
     found = db.execute(
-        "SELECT record FROM operations WHERE ended_at IS NOT NULL AND uid = coalesce(?, uid)"
-        " ORDER BY ended_at DESC LIMIT ?",
-        (uid, limit),
+        "SELECT record, CASE WHEN json_valid(record)"
+        " THEN json_extract(record, '$.ending.cause', '$.description', '$.key') ELSE '' END FROM operations"
+        " WHERE ended_at >= ? AND uid = coalesce(?, uid) ORDER BY ended_at DESC",
+        (wanted.ended_since, uid),
     )
-    return [rows.operation(text) for (text,) in found]
+    # A record that is no JSON raises ValueError here, as it would in `rows`.
+    matches = (text for text, facts in found if wanted.matches_ended(*json.loads(facts)))
+    return list(map(rows.operation, itertools.islice(matches, limit)))
 
 
 def operation(db: Connection, operation_id: str) -> Operation | None:
@@ -81,11 +89,14 @@ def matching_ids(db: Connection, uid: int | None, text: str, limit: int) -> list
     return [operation_id for (operation_id,) in found]
 
 
-def ended_calls(db: Connection, operation_id: str) -> list[Call]:
+def ended_calls(
+    db: Connection, operation_id: str, limit: int = MOST_ENDED_CALLS, *, results: bool = True
+) -> list[Call]:
+    record = "record" if results else "json_remove(record, '$.result')"
     found = db.execute(
-        "SELECT record FROM calls WHERE operation_id = ? AND ended_at IS NOT NULL"
+        f"SELECT {record} FROM calls WHERE operation_id = ? AND ended_at IS NOT NULL"
         " ORDER BY number DESC LIMIT ?",
-        (operation_id, MOST_ENDED_CALLS),
+        (operation_id, limit),
     )
     return [rows.call(text) for (text,) in found]
 
