@@ -328,7 +328,7 @@ def test_detach_reports_a_refusal_itself(site, daemon):
     done = site.cli("run", "--detach", "--key", "k", "--", "true")
     assert (done.returncode, done.stdout) == (75, "") and holder.operation in done.stderr
     assert not list(site.path.glob(".local/state/*/output/*"))
-    done = site.cli("logs", holder.operation)
+    done = site.cli("logs", holder.operation, "--output")
     assert done.returncode == 1 and "not detached" in done.stderr
 
 

@@ -7,6 +7,7 @@ used. Its docstring is its help; `EXAMPLES` ends it.
 import io
 import os
 import sys
+from types import ModuleType
 
 from ..protocol import statuses
 from ..protocol.errors import DaemonUnavailable, LedgerError
@@ -18,7 +19,7 @@ COMMANDS = {
     "show": "tell what one operation did and why it ended",
     "kill": "abort an operation and wait for its cleanup",
     "wait": "wait for an operation and exit with its status",
-    "logs": "print the output of a detached job",
+    "logs": "print an operation's log, or a detached job's output",
     "update": "report status or progress from inside a call",
     "temp": "register a temporary path from inside a call",
     "bus": "send and read messages between agents",
@@ -28,6 +29,7 @@ COMMANDS = {
     "install": "install the systemd units and a config file",
     "uninstall": "remove the systemd units",
     "check-config": "check a config file and print the effective settings",
+    "completion": "print the completion script for bash, zsh or fish",
 }
 
 _OVERVIEW = f"""\
@@ -70,18 +72,30 @@ def main(argv: list[str] | None = None) -> int:
     return status
 
 
-def _run_command(name: str, words: list[str]) -> int:
+def _own_error(name: str) -> int | None:
+    """`run` and `wait` pass a job's status on, so their own errors need one that jobs do not use."""
+    return statuses.OUR_ERROR if name in ("run", "wait") else None
+
+
+def load(name: str) -> tuple[ModuleType, Parser]:
     module = __import__(f"{__name__}.{name.replace('-', '_')}", fromlist=["run"])
-    # `run` and `wait` pass a job's status on, so their own errors need one that jobs do not use.
-    own_error = statuses.OUR_ERROR if name in ("run", "wait") else None
-    parser = Parser(name, module.__doc__ or "", module.EXAMPLES, own_error or statuses.USAGE)
+    parser = Parser(name, module.__doc__ or "", module.EXAMPLES, _own_error(name) or statuses.USAGE)
     module.configure(parser)
+    return module, parser
+
+
+def _run_command(name: str, words: list[str]) -> int:
+    module, parser = load(name)
     args = parser.parse_args(words)
     try:
         status: int = module.run(args)
     except LedgerError as error:
         complain(str(error))
-        return statuses.OUR_ERROR if isinstance(error, DaemonUnavailable) else own_error or statuses.REFUSED
+        return (
+            statuses.OUR_ERROR
+            if isinstance(error, DaemonUnavailable)
+            else _own_error(name) or statuses.REFUSED
+        )
     return status
 
 

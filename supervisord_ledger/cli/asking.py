@@ -6,7 +6,7 @@ import os
 
 from ..client.link import Link
 from ..protocol import paths
-from ..protocol.errors import Refused
+from ..protocol.errors import OperationNotFound, Refused
 from ..protocol.framing import Json
 from ..protocol.text import well_formed
 
@@ -24,7 +24,10 @@ def find_operation(args: argparse.Namespace) -> tuple[Link, Json]:
     if not args.id:
         raise Refused("the operation's id is empty")
     link = connect(args)
-    return link, link.call("operation.find", {"id": well_formed(args.id)})
+    try:
+        return link, link.call("operation.find", {"id": well_formed(args.id)})
+    except OperationNotFound as error:
+        raise Refused(f"{error}; `ps --all` with --key or --name finds one that has ended") from None
 
 
 def enclosing_call() -> Json:

@@ -2,7 +2,6 @@
 
 import os
 import time
-import unicodedata
 from collections.abc import Iterator, Sequence
 from datetime import datetime
 
@@ -11,7 +10,20 @@ from ..protocol.framing import Json
 from ..protocol.text import printable
 
 _DEEPEST_INDENT = 40
-_NARROWEST_COLUMN = 12
+SHORT_ID = 8
+
+
+def columns() -> int | None:
+    """The terminal's width. A pipe or a file has none, and gets whole lines."""
+    return os.get_terminal_size(1).columns or None if os.isatty(1) else None
+
+
+def is_capable_terminal() -> bool:
+    return os.isatty(1) and os.environ.get("TERM", "dumb") != "dumb"
+
+
+def wants_colour() -> bool:
+    return is_capable_terminal() and not os.environ.get("NO_COLOR")
 
 
 def moment(text: str) -> float:
@@ -32,6 +44,35 @@ def size(number: float) -> str:
         if number < 1000:
             return f"{number:.1f}{unit}" if number < 10 else f"{number:.0f}{unit}"
     return f"{number / 1024:.1f}T"
+
+
+def operation_state(operation: Json) -> str:
+    return (
+        "aborted"
+        if operation["aborted"] and operation["removalTimestamp"]
+        else str(operation["operationState"])
+    )
+
+
+def calls_of(operation: Json) -> list[Json]:
+    return [*operation["endedCalls"], *operation["callFrames"]]
+
+
+def name_of(call: Json) -> str:
+    return str(call["description"] or call["callId"])
+
+
+def status_of(call: Json) -> str:
+    done = None if call["progress"] is None else f"{call['progress']:.0%}"
+    return ", ".join(filter(None, [call["status"], done]))
+
+
+def lineage(call: Json, by_id: dict[str, Json]) -> list[Json]:
+    """The call and those above it, upwards."""
+    found = {call["callId"]: call}
+    while (parent := by_id.get(call["parentCallId"])) and parent["callId"] not in found:
+        call = found[parent["callId"]] = parent
+    return list(found.values())
 
 
 def state_of(call: Json) -> str:
@@ -68,31 +109,8 @@ def print_fields(fields: Sequence[tuple[str, str | None]]) -> None:
         print(f"{name:{width}}  {printable(value)}")
 
 
-def _width(text: str) -> int:
-    if text.isascii():
-        return len(text)
-    return sum(
-        0 if unicodedata.combining(c) else 2 if unicodedata.east_asian_width(c) in "WF" else 1 for c in text
-    )
-
-
-def _fit(text: str, width: int) -> str:
-    if _width(text) > width:
-        text = text[:width]
-        while _width(text) >= width:
-            text = text[:-1]
-        text += "…"
-    return text + " " * (width - _width(text))
-
-
 def table(rows: list[list[str]], flexible: Sequence[int]) -> str:
     """Aligned columns. On a terminal, the `flexible` ones shrink until a row fits."""
-    rows = [[printable(cell) for cell in row] for row in rows]
-    widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
-    if os.isatty(1) and (room := os.get_terminal_size(1).columns):
-        while sum(widths) + 2 * (len(widths) - 1) > room:
-            widest = max(flexible, key=widths.__getitem__)
-            if widths[widest] <= _NARROWEST_COLUMN:
-                break
-            widths[widest] -= 1
-    return "\n".join("  ".join(map(_fit, row, widths)).rstrip() for row in rows)
+    from . import drawing
+
+    return "\n".join(drawing.render(drawing.table(rows, flexible)))

@@ -4,36 +4,81 @@ BEAT is the time since the call's last healthy answer. CPU and MEM cover all of 
 """
 
 import argparse
-import os
+import contextlib
 import time
 
-from ..client.link import Link
+from ..protocol.durations import MAX_SECONDS, parse_duration
 from ..protocol.framing import Json
+from ..protocol.text import well_formed
 from . import display
 from .asking import connect, print_json
 from .parsing import Parser
 
-EXAMPLES = ["ps", "ps --all", "ps --json | jq -r '.[].operationId'"]
+EXAMPLES = [
+    "ps",
+    "ps --state failed --since 2d",
+    "ps --all --key nightly --limit 5",
+    "ps --json | jq -r '.[].operationId'",
+]
 
 _ENDED_SHOWN = 1000
+_MOST_ENDED = 10_000
 _REFRESH = 1.0
-_HEADER = ["ID", "NAME", "STATE", "PID", "AGE", "BEAT", "CPU", "MEM", "DONE", "STATUS"]
-_CLEAR_SCREEN = "\x1b[H\x1b[2J"
+_LIVE_STATES, _ENDED_STATES = ["running", "cleanup"], ["completed", "failed", "aborted"]
+_HEADER = ["ID", "NAME", "STATE", "PID", "AGE", "BEAT", "CPU", "MEM", "DONE", "ENDED", "STATUS"]
+_FLEXIBLE = ["NAME", "STATUS"]
+_FIRST_TO_GO = ["BEAT", "MEM", "CPU", "PID", "DONE", "AGE", "STATUS", "ENDED"]  # on a narrow terminal
 
 
 def configure(parser: Parser) -> None:
-    parser.add_argument(
-        "--all", "-a", action="store_true", help=f"add the last {_ENDED_SHOWN} that have ended"
+    add = parser.add_argument
+    add("--all", "-a", action="store_true", help=f"add the last {_ENDED_SHOWN} that have ended")
+    add(
+        "--state",
+        action="append",
+        choices=_LIVE_STATES + _ENDED_STATES,
+        help="only in this state; repeatable",
     )
-    parser.add_argument("--json", action="store_true", help="an array of operations")
-    parser.add_argument("--watch", "-w", action="store_true", help="draw again each second, until Ctrl-C")
+    add(
+        "--since",
+        metavar="WHEN",
+        type=_moment,
+        help="add those that ended since then: 2h, or 2026-03-01 18:00",
+    )
+    add("--limit", "-n", metavar="N", type=_limit, help="add the last N matches that have ended")
+    add("--name", metavar="TEXT", type=well_formed, help="only with this in the name, in any case")
+    add("--key", metavar="KEY", type=well_formed, help="only with this key")
+    add("--json", action="store_true", help="an array of operations")
+    add("--watch", "-w", action="store_true", help="draw again each second, until Ctrl-C")
     parser.add_socket()
+
+
+def _moment(text: str) -> float:
+    with contextlib.suppress(ValueError):
+        return time.time() - parse_duration(text)
+    with contextlib.suppress(ValueError, OverflowError):
+        return display.moment(text)
+    raise argparse.ArgumentTypeError(
+        f"{text!r} is neither a duration like 2h nor a time like 2026-03-01 18:00"
+    )
+
+
+def _limit(text: str) -> int:
+    if not text.isdecimal() or not 1 <= int(text) <= _MOST_ENDED:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number from 1 to {_MOST_ENDED}")
+    return int(text)
 
 
 def run(args: argparse.Namespace) -> int:
     link = connect(args)
     while True:
-        _draw(link, args)
+        params = _params(args)
+        operations = link.call("operation.list", params)["operations"]
+        if args.json:
+            print_json(operations)
+        else:
+            _draw(operations, params, watching=args.watch)
+        print(end="", flush=True)
         if not args.watch:
             return 0
         again = time.monotonic() + _REFRESH
@@ -41,49 +86,76 @@ def run(args: argparse.Namespace) -> int:
             link.wait(left)
 
 
-def _draw(link: Link, args: argparse.Namespace) -> None:
-    params = {"ended": _ENDED_SHOWN if args.all else 0, "usage": True}
-    operations = link.call("operation.list", params)["operations"]
-    if args.watch and os.isatty(1):
-        print(_CLEAR_SCREEN, end="")
-    if args.json:
-        print_json(operations)
-    elif operations:
+def _params(args: argparse.Namespace) -> Json:
+    wants_ended = args.all or args.limit or args.since is not None
+    if args.state:
+        wants_ended = any(state in _ENDED_STATES for state in args.state)
+    within = None if args.since is None else min(max(time.time() - args.since, 0), MAX_SECONDS) * 1000
+    filters = {"states": args.state, "name": args.name, "key": args.key, "endedWithinMs": within}
+    return {
+        "ended": (args.limit or _ENDED_SHOWN) if wants_ended else 0,
+        "usage": True,
+        "brief": not args.json,
+        **{name: value for name, value in filters.items() if value is not None},
+    }
+
+
+def _draw(operations: list[Json], params: Json, *, watching: bool) -> None:
+    from . import drawing
+
+    if operations:
         rows = [row for operation in operations for row in _rows(operation)]
-        print(display.table([_HEADER, *rows], flexible=(1, 9)))
+        # A column with nothing in it stays only in a pipe, where a script may count them.
+        header = [
+            name
+            for name in _HEADER
+            if any(row.get(name) for row in rows) or (name != "ENDED" and not display.columns())
+        ]
+        cells: list[list[str | drawing.Text]] = [
+            [drawing.state(row[name]) if name == "STATE" else row.get(name, "") for name in header]
+            for row in rows
+        ]
+        lines = drawing.table(
+            [header, *cells],
+            flexible=[header.index(name) for name in _FLEXIBLE if name in header],
+            optional=[header.index(name) for name in _FIRST_TO_GO if name in header],
+        )
     else:
-        print("No operations." if args.all else "Nothing is running. `ps --all` adds what has ended.")
-    print(end="", flush=True)
+        nothing = (
+            "No operation matches" if params.keys() - {"ended", "usage", "brief"} else "Nothing is running"
+        )
+        message = f"{nothing}. `ps --all` adds what has ended."
+        lines = drawing.hanging(
+            drawing.text(""), drawing.text("No operations." if params["ended"] else message)
+        )
+    (drawing.redraw if watching else drawing.show)(lines)
 
 
-def _rows(operation: Json) -> list[list[str]]:
-    notes = [operation["reason"]]
-    if not operation["removalTimestamp"]:
-        notes.insert(0, operation["key"] and f"key {operation['key']}")
-    heading = [
-        operation["operationId"][-8:],
-        operation["description"] or operation["initiatorId"],
-        "aborted" if operation["aborted"] and operation["removalTimestamp"] else operation["operationState"],
-        "",
-        display.lifetime(operation["startTime"], operation["removalTimestamp"]),
-        *[""] * 4,
-        "; ".join(filter(None, notes)),
-    ]
+def _rows(operation: Json) -> list[dict[str, str]]:
+    ended = operation["removalTimestamp"]
+    notes = [f"key {operation['key']}" if operation["key"] and not ended else None, operation["reason"]]
+    heading = {
+        "ID": operation["operationId"][-display.SHORT_ID :],
+        "NAME": operation["description"] or operation["initiatorId"],
+        "STATE": display.operation_state(operation),
+        "AGE": display.lifetime(operation["startTime"], ended),
+        "ENDED": f"{display.ago(ended)} ago" if ended else "",
+        "STATUS": "; ".join(filter(None, notes)),
+    }
     return [heading, *(_call_row(branches, call) for branches, call in display.tree(operation["callFrames"]))]
 
 
-def _call_row(branches: str, call: Json) -> list[str]:
+def _call_row(branches: str, call: Json) -> dict[str, str]:
     blocked = call.get("blockedBy") and f"waits for pid {', '.join(map(str, call['blockedBy']))}"
     measured = call.get("processes")
-    return [
-        "",
-        branches + (call["description"] or call["callId"]),
-        display.state_of(call),
-        str(call["pid"]),
-        display.ago(call["startTime"]),
-        display.ago(call["lastHeartbeat"]),
-        f"{call['cpuPercent']:.0f}%" if measured else "",
-        display.size(call["memoryBytes"]) if measured else "",
-        "" if call["progress"] is None else f"{call['progress']:.0%}",
-        "; ".join(filter(None, [call["key"] and f"key {call['key']}", blocked or call["status"]])),
-    ]
+    return {
+        "NAME": branches + display.name_of(call),
+        "STATE": display.state_of(call),
+        "PID": str(call["pid"]),
+        "AGE": display.ago(call["startTime"]),
+        "BEAT": display.ago(call["lastHeartbeat"]),
+        "CPU": f"{call['cpuPercent']:.0f}%" if measured else "",
+        "MEM": display.size(call["memoryBytes"]) if measured else "",
+        "DONE": "" if call["progress"] is None else f"{call['progress']:.0%}",
+        "STATUS": "; ".join(filter(None, [call["key"] and f"key {call['key']}", blocked or call["status"]])),
+    }

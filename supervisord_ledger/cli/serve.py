@@ -6,6 +6,7 @@ Without options it listens where the other commands look: see `status` for the p
 import argparse
 import os
 import signal
+import sys
 
 from ..processes import roles
 from .parsing import Parser
@@ -25,7 +26,11 @@ def run(args: argparse.Namespace) -> int:
         _leave_the_caller()
     # Held until the daemon can heed it, so that an early HUP does not kill it.
     signal.pthread_sigmask(signal.SIG_SETMASK, [signal.SIGHUP])
+    # structlog loads rich if it can, for a renderer that the daemon does not use.
+    sys.modules["rich"] = None  # type: ignore[assignment]
     from ..daemon.main import Options, serve
+
+    del sys.modules["rich"]  # a user's Supervisor may want it
 
     serve(Options(args.config and os.path.abspath(args.config), args.socket, args.state_dir, args.on_demand))
     return 0

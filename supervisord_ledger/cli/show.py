@@ -1,80 +1,38 @@
-"""Tell what one operation did, live or ended, and why it ended."""
+"""Tell what one operation did, live or ended: why it ended, what was killed and deleted, and when each call ran."""
 
 import argparse
-from collections.abc import Iterator
 
-from ..protocol.framing import Json
-from ..protocol.text import printable
-from . import display
+from . import output
 from .asking import find_operation, print_json
 from .parsing import Parser
+from .trace import trace
 
-EXAMPLES = ["show a1b2c3d4", "show nightly --json"]
+EXAMPLES = ["show a1b2c3d4", "show nightly --json", "show a1b2c3d4 --trace > trace.json"]
+
+_MOST_CALLS = 50
+_MOST_LISTED = 10
+_OUTPUT_LINES = 5
 
 
 def configure(parser: Parser) -> None:
     parser.add_operation()
-    parser.add_argument("--json", action="store_true", help="the whole document")
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--all", "-a", action="store_true", help="every call, process and file, however many")
+    add("--json", action="store_true", help="the whole document")
+    add("--trace", action="store_true", help="Trace Event JSON, for ui.perfetto.dev")
 
 
 def run(args: argparse.Namespace) -> int:
     link, address = find_operation(args)
-    operation = link.call("operation.get", address | {"usage": True})
-    if args.json:
-        print_json(operation)
+    operation = link.call("operation.get", address | {"usage": args.json})
+    if args.json or args.trace:
+        print_json(trace(operation) if args.trace else operation)
         return 0
-    ended, status = operation["removalTimestamp"], operation["exitStatus"]
-    lasted = display.lifetime(operation["startTime"], ended)
-    display.print_fields(
-        [
-            ("Operation", operation["operationId"]),
-            ("Name", operation["description"]),
-            ("Key", operation["key"]),
-            ("State", operation["operationState"] + (" (aborted)" if operation["aborted"] else "")),
-            ("Why", operation["reason"]),
-            ("Exit status", str(status) if ended else None),
-            (
-                "Started",
-                f"{operation['startTime']} by {operation['initiatorId']}, {'ran' if ended else 'up'} {lasted}",
-            ),
-            ("Output", operation["outputPath"]),
-            *(("Temporary", _temporary(each)) for each in operation["tempResources"]),
-        ]
-    )
-    calls = operation["endedCalls"] + operation["callFrames"]
-    if calls:
-        print()
-    for branches, call in display.tree(calls):
-        lasted = display.lifetime(call["startTime"], call.get("endTime"))
-        name = call["description"] or call["callId"]
-        print(printable(f"{branches}{name}  [{display.state_of(call)}, pid {call['pid']}, {lasted}]"))
-        margin = branches.replace("├─", "│ ").replace("└─", "  ")
-        for line in _details(call):
-            print(printable(f"{margin}   {line}"))
-    if hidden := operation["endedCallCount"] - len(operation["endedCalls"]):
-        print(f"({hidden} earlier calls are not shown)")
+    from . import drawing, story, timeline
+
+    log = link.call("operation.logs", address)["lines"]
+    last_output = output.last_lines(operation, _OUTPUT_LINES)
+    drawing.show(story.tell(operation, log, last_output, None if args.all else _MOST_LISTED))
+    if calls := timeline.draw(operation, None if args.all else _MOST_CALLS):
+        drawing.show([drawing.text(""), *calls])
     return 0
-
-
-def _temporary(resource: Json) -> str:
-    return str(resource["path"]) + (f" (not deleted yet: {resource['error']})" if resource["error"] else "")
-
-
-def _details(call: Json) -> Iterator[str]:
-    if call["status"] or call["progress"] is not None:
-        done = None if call["progress"] is None else f"{call['progress']:.0%}"
-        yield f"status: {', '.join(filter(None, [call['status'], done]))}"
-    if "outcome" not in call:
-        return
-    if call["outcome"] != "ended" and call["originCallId"] == call["callId"]:
-        yield call["reason"]
-    if call["killed"]:
-        yield "ended " + ", ".join(f"{each['name']} ({each['pid']})" for each in call["killed"])
-    if call["deleted"]:
-        yield f"deleted {', '.join(call['deleted'])}"
-    for each in call["undeleted"]:
-        yield f"could not delete {each['path']}: {each['error']}"
-    if call["unansweredBy"]:
-        yield f"pid {call['unansweredBy']} did not answer the request to clean up"
-    if call["blockedBy"]:
-        yield f"could not end pid {', '.join(map(str, call['blockedBy']))}"

@@ -14,6 +14,7 @@ from ..protocol.errors import OperationNotFound, Refused, StorageFailed
 from ..protocol.framing import Json
 from ..store import history, rows
 from ..store.log_lines import Line
+from ..store.selection import EVERYTHING, Selection
 from ..store.store import Store
 from . import views, waits
 from .core import Core
@@ -110,18 +111,25 @@ class Archive:
             raise Refused(f"'{text}' is ambiguous: it matches {', '.join(sorted(matches)[:_MATCHES_NAMED])}")
         return matches.pop()
 
-    async def listing(self, sees_only: int | None, ended: int) -> list[Operation]:
+    async def listing(
+        self, sees_only: int | None, ended: int, wanted: Selection = EVERYTHING
+    ) -> list[Operation]:
         """The live operations and the newest `ended` others, oldest first."""
         past: list[Operation] = []
         if ended:
-            stored = await self._store.read(lambda db: history.ended_operations(db, sees_only, ended))
+            stored = await self._store.read(lambda db: history.ended_operations(db, sees_only, ended, wanted))
             # What ended during the read is in neither its result nor the live ones.
             over = {each.operation_id: each for each in (*stored, *self._core.book.recent_operations())}
-            past = sorted(_visible(over.values(), sees_only), key=lambda each: each.removed_at or 0)[-ended:]
-        live = _visible((tree.operation for tree in self._core.book.trees.values()), sees_only)
+            past = sorted(_visible(over.values(), sees_only, wanted), key=lambda each: each.removed_at or 0)[
+                -ended:
+            ]
+        live = _visible((tree.operation for tree in self._core.book.trees.values()), sees_only, wanted)
         return sorted([*past, *live], key=lambda each: each.started_at)
 
-    async def documents(self, operations: list[Operation], *, usage: bool = False) -> list[Json]:
+    async def documents(
+        self, operations: list[Operation], *, usage: bool = False, brief: bool = False
+    ) -> list[Json]:
+        """With `brief`, their `endedCalls` stay empty."""
         book = self._core.book
         documents, with_history = [], []
         frames: list[tuple[Call, Json]] = []
@@ -132,7 +140,7 @@ class Archive:
             document["endedCalls"] = []
             documents.append(document)
             frames += zip(live, document["callFrames"], strict=True)
-            if operation.ended_calls:
+            if operation.ended_calls and not brief:
                 with_history.append(document)
         if with_history:
             # What ends while we read was live in the frames above, or did not exist yet.
@@ -183,8 +191,8 @@ def _holds(operation: Operation, key: str) -> bool:
     return operation.key == key and operation.removed_at is None
 
 
-def _visible(operations: Iterable[Operation], sees_only: int | None) -> list[Operation]:
-    return [each for each in operations if sees_only in (None, each.uid)]
+def _visible(operations: Iterable[Operation], sees_only: int | None, wanted: Selection) -> list[Operation]:
+    return [each for each in operations if sees_only in (None, each.uid) and wanted.matches(each)]
 
 
 def _ended_later(live_numbers: set[int], last_number: int, call: Call) -> bool:

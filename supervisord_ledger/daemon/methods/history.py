@@ -1,15 +1,17 @@
 """Reading operations, live or ended."""
 
 import math
+import time
 from collections.abc import Awaitable, Callable
-from typing import Annotated
+from typing import Annotated, Literal
 
 import trio
 from pydantic import Field
 
 from ...protocol.framing import Json
+from ...store.selection import Selection
 from ..replies import InOrder, Later, Reply
-from .registry import Count, Milliseconds, Name, OperationParams, Params, Request, method, seconds
+from .registry import Count, Milliseconds, Name, OperationParams, Params, Request, Text, method, seconds
 
 
 class Find(Params):
@@ -19,6 +21,16 @@ class Find(Params):
 class Listing(Params):
     ended: Annotated[int, Field(ge=0, le=10_000)] = 0
     usage: bool = False
+    brief: bool = False
+    states: list[Literal["running", "cleanup", "completed", "failed", "aborted"]] | None = None
+    name: Text | None = None
+    key: Name | None = None
+    ended_within_ms: Milliseconds | None = None
+
+    def selection(self) -> Selection:
+        within = seconds(self.ended_within_ms)
+        states = None if self.states is None else frozenset(self.states)
+        return Selection(states, self.name, self.key, 0 if within is None else time.time() - within)
 
 
 class Get(OperationParams):
@@ -72,8 +84,8 @@ def listing(request: Request, params: Listing) -> Reply:
     archive = request.daemon.archive
 
     async def build() -> Json:
-        operations = await archive.listing(request.client.sees_only, params.ended)
-        return {"operations": await archive.documents(operations, usage=params.usage)}
+        operations = await archive.listing(request.client.sees_only, params.ended, params.selection())
+        return {"operations": await archive.documents(operations, usage=params.usage, brief=params.brief)}
 
     return InOrder(lambda: _large(request, build))
 
