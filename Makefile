@@ -3,13 +3,16 @@ BIN := .venv/bin
 READY := .venv/.ready
 NODE_READY := $(if $(shell command -v npm),examples/node/node_modules)
 
-.PHONY: demo test lint
+.PHONY: chaos demo test lint
 
 demo: $(READY)
 	PATH="$(CURDIR)/$(BIN):$$PATH" sh examples/demo.sh
 
 test: lint $(NODE_READY)
 	$(BIN)/pytest -n 3 $(PYTEST_FLAGS)
+
+chaos: $(READY)
+	PYTHONPATH=tests $(BIN)/python -m chaos $(CHAOS_FLAGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .
