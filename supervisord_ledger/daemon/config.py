@@ -4,9 +4,19 @@ import os
 import re
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    model_validator,
+)
 
 from ..protocol.durations import format_duration, parse_duration
+from .config_http import Tokens, check_address, check_host
 
 _SIZE_UNITS = {"": 1, "b": 1} | {
     prefix + suffix: base**power
@@ -118,8 +128,27 @@ class Log(Section):
 
 
 class Http(Section):
-    listen: NotBuilt | None = None
+    listen: Annotated[str, AfterValidator(check_address)] | None = None
     trust_root: bool = False
+    hosts: list[Annotated[str, AfterValidator(check_host)]] = []
+    tls_cert: PathText | None = None
+    tls_key: PathText | None = None
+    stale_after: Interval = 15
+    idle_timeout: Interval = 30
+    max_body: Size = 1024**2
+    max_connections: Annotated[int, Field(ge=2)] = 1024
+    tokens: Annotated[Tokens, PlainValidator(Tokens.parse), PlainSerializer(repr)] = Tokens()
+
+    @model_validator(mode="after")
+    def _tls_is_whole(self) -> Self:
+        if bool(self.tls_cert) != bool(self.tls_key):
+            raise ValueError("tls_cert and tls_key go together")
+        return self
+
+    @property
+    def endpoint(self) -> tuple[str | None, ...]:
+        """What only a restart can change."""
+        return self.listen, self.tls_cert, self.tls_key
 
 
 class Cluster(Section):

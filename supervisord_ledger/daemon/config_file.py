@@ -4,6 +4,7 @@ import codecs
 import difflib
 import json
 import os
+import stat
 import tomllib
 from collections.abc import Iterator
 from typing import Any
@@ -13,7 +14,8 @@ from pydantic import BaseModel, ValidationError
 from ..protocol import paths
 from ..protocol.durations import format_duration
 from ..protocol.errors import Refused
-from .config import DURATION, SIZE, Config
+from .config import DURATION, SIZE, Config, Http
+from .config_http import Tokens
 
 _LARGEST_FILE = 1024 * 1024
 _PLACES = ("socket", "state_dir")
@@ -30,6 +32,7 @@ def load(path: str) -> Config:
     try:
         with open(path, "rb") as file:
             data = file.read(_LARGEST_FILE + 1)
+            is_public = os.fstat(file.fileno()).st_mode & stat.S_IROTH
         config = Config.model_validate(_parse(_decode(data)))
     except OSError as error:
         raise Refused(f"{path}: {error.strerror}") from None
@@ -37,7 +40,10 @@ def load(path: str) -> Config:
         raise Refused(f"{path}: {'; '.join(map(_describe, error.errors()))}") from None
     except ValueError as error:
         raise Refused(f"{path}: {error}") from None
+    if config.http.tokens and is_public:
+        raise Refused(f"{path}: http.tokens: every user can read this file; run chmod o-r on it")
     folder = os.path.dirname(os.path.abspath(path))
+    config = config.model_copy(update={"http": _with_files_from(folder, config.http)})
     places = {key: getattr(config, key) for key in _PLACES}
     return config.model_copy(
         update={
@@ -45,6 +51,13 @@ def load(path: str) -> Config:
             for key, place in places.items()
             if place
         }
+    )
+
+
+def _with_files_from(folder: str, http: Http) -> Http:
+    files = {"tls_cert": http.tls_cert, "tls_key": http.tls_key}
+    return http.model_copy(
+        update={key: os.path.join(folder, os.path.expanduser(file)) for key, file in files.items() if file}
     )
 
 
@@ -75,6 +88,9 @@ def render(config: Config) -> str:
 def _lines(section: BaseModel) -> Iterator[str]:
     for name, value in section:
         metadata = type(section).model_fields[name].metadata
+        if isinstance(value, Tokens):
+            yield from [f"# tokens: {value!r}"] if value else []
+            continue
         if DURATION in metadata:
             value = format_duration(value)
         elif SIZE in metadata and value % 1024**2 == 0:

@@ -39,6 +39,7 @@ class Heartbeats:
         self._core = core
         self._sessions = sessions
         self._scopes: dict[Call | Operation, trio.CancelScope] = {}
+        self._pulses: dict[Call | Operation, _Pulse] = {}
         core.on(events.OperationCreated, lambda event: self.watch_operation(event.operation))
         core.on(events.OperationEnding, lambda event: self._stop(event.operation))
         core.on(events.CallsMarked, lambda event: self._stop(*event.calls))
@@ -46,7 +47,7 @@ class Heartbeats:
     def watch(self, call: Call, not_before: float = 0) -> None:
         """`not_before` puts off a deadline that has passed already."""
         if call.ending is None and call not in self._scopes:
-            pulse = _Pulse()
+            pulse = self._pulses[call] = _Pulse()
             self._scopes[call] = pulse.scope
             self._core.nursery.start_soon(self._beat, call, pulse, max(call.deadline or math.inf, not_before))
 
@@ -60,17 +61,30 @@ class Heartbeats:
     async def check(self, call: Call) -> bool:
         """One check outside the schedule, for a `Supervisor`."""
         question = self._sessions.of(call.owner).ask("call.healthCheck", address(call))
-        with trio.move_on_after(self._limit(call)):
+        with trio.move_on_after(self.limit(call)):
             await question.over.wait()
         return question.result is True
 
+    def hear(self, call: Call) -> None:
+        """A polling client has sent a heartbeat for this call."""
+        if pulse := self._pulses.get(call):
+            pulse.renew(trio.current_time())
+            call.last_heartbeat = time.time()
+
+    def limit(self, call: Call) -> float:
+        config = self._core.config
+        usual = config.http if waits.is_remote(call.owner.process) else config.timing
+        return call.stale_after or usual.stale_after
+
     def _stop(self, *records: Call | Operation) -> None:
         for record in records:
+            self._pulses.pop(record, None)
             if scope := self._scopes.pop(record, None):
                 scope.cancel()
 
-    def _limit(self, call: Call) -> float:
-        return call.stale_after or self._core.timing.stale_after
+    def _hung_at(self, call: Call, pulse: _Pulse) -> float:
+        limit = self.limit(call)
+        return pulse.healthy_at + limit if waits.is_polling(call.owner.process) else pulse.hung_at(limit)
 
     def _interval(self) -> float:
         return random.uniform(self._core.timing.heartbeat_min, self._core.timing.heartbeat_max)
@@ -83,21 +97,23 @@ class Heartbeats:
             self._core.publish()
 
     async def _beat(self, call: Call, pulse: _Pulse, deadline: float) -> None:
-        next_check = trio.current_time() + self._interval()
+        next_check = (
+            math.inf if waits.is_polling(call.owner.process) else trio.current_time() + self._interval()
+        )
         with pulse.scope:
             while call.ending is None:
-                due = min(next_check, deadline, pulse.hung_at(self._limit(call)))
+                due = min(next_check, deadline, self._hung_at(call, pulse))
                 slept_at = trio.current_time()
                 await trio.sleep_until(due)
                 now = trio.current_time()
                 if now >= deadline:
                     self._end(call, Cause.TIMEOUT, f"timed out after {format_duration(call.timeout or 0)}")
                     break
-                if now - max(due, slept_at) > min(waits.STALL, self._limit(call) / 2) or self._is_paused(
+                if now - max(due, slept_at) > min(waits.STALL, self.limit(call) / 2) or self._is_paused(
                     call, pulse
                 ):
                     pulse.renew(now)
-                if now >= pulse.hung_at(self._limit(call)):
+                if now >= self._hung_at(call, pulse):
                     self._end(call, Cause.HUNG, self._verdict(call, pulse))
                 elif now >= next_check:
                     self._send_check(call, pulse, now)
@@ -116,7 +132,7 @@ class Heartbeats:
             self._core.log.warning(
                 "HEARTBEAT_MISSED",
                 message=f"Call {call.label} missed a health check; it counts as hung after"
-                f" {format_duration(self._limit(call))} without a healthy answer.",
+                f" {format_duration(self.limit(call))} without a healthy answer.",
                 **fields_of(call),
             )
         if len(pulse.open_ids) >= _OPEN_CHECKS:
@@ -134,14 +150,20 @@ class Heartbeats:
         pulse.open_ids.append(request_id)
 
     def _verdict(self, call: Call, pulse: _Pulse) -> str:
+        if waits.is_polling(call.owner.process):
+            return (
+                f"was judged hung: HTTP client {call.owner.participant_id} sent no heartbeat for"
+                f" {format_duration(self.limit(call))} (the limit is http.stale_after in the config)"
+            )
+        section = "http" if waits.is_remote(call.owner.process) else "timing"
         if not self._sessions.of(call.owner).wire:
             problem = "did not reconnect"
         else:
             problem = "failed its health checks" if pulse.said_no else "answered no health check"
         return (
-            f"was judged hung: it {problem} for {format_duration(self._limit(call))}"
+            f"was judged hung: it {problem} for {format_duration(self.limit(call))}"
             f" (raise the limit with {'--stale-after' if call.keeper else 'staleAfterMs'},"
-            " or timing.stale_after in the config)"
+            f" or {section}.stale_after in the config)"
         )
 
     def _end(self, call: Call, cause: Cause, what: str) -> None:

@@ -3,14 +3,14 @@
 import contextlib
 import os
 import signal
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable, Callable
 from dataclasses import dataclass
 from functools import partial
 
 import trio
 
 from ..processes import table
-from ..protocol.errors import LedgerError, StorageFailed
+from ..protocol.errors import LedgerError, Refused, StorageFailed
 from ..protocol.version import __version__
 from ..store.store import Store
 from ..supervisor import Supervisor
@@ -58,6 +58,7 @@ def serve(options: Options) -> None:
     assert config.socket and config.state_dir
     raise_descriptor_limit()
     premises = Premises(config.socket, config.state_dir, passed)
+    serve_http = _open_http(config)
     supervisor = load_supervisor(config.supervisor, options.file())
     with (
         contextlib.closing(
@@ -65,21 +66,39 @@ def serve(options: Options) -> None:
         ) as store,
         contextlib.closing(Logs(config.log)) as logs,
     ):
-        life = _Life(options, premises, manager, logs)
+        life = _Life(options, premises, manager, logs, serve_http)
         try:
             trio.run(life.run, config, store, supervisor, clock=SystemClock())
         except* LedgerError as refusals:
             raise refusals.exceptions[0] from None
 
 
+def _open_http(config: Config) -> Callable[..., Awaitable[None]] | None:
+    if config.http.listen is None:
+        return None
+    try:
+        from ..web.listener import Listener  # an extra, and slow to import
+    except ModuleNotFoundError as error:
+        raise Refused(
+            f"http.listen is set, but {error.name} is not installed; install 'supervisord-ledger[http]'"
+        ) from None
+    return Listener(config.http).run
+
+
 class _Life:
     def __init__(
-        self, options: Options, premises: Premises, manager: systemd.ServiceManager, logs: Logs
+        self,
+        options: Options,
+        premises: Premises,
+        manager: systemd.ServiceManager,
+        logs: Logs,
+        serve_http: Callable[..., Awaitable[None]] | None,
     ) -> None:
         self._options = options
         self._premises = premises
         self._manager = manager
         self._logs = logs
+        self._serve_http = serve_http
         self._stop = trio.Event()
 
     async def run(self, config: Config, store: Store, supervisor: Supervisor) -> None:
@@ -108,6 +127,8 @@ class _Life:
                 self._logs.divert(self._premises.state_dir / LOG_FILE)
             await recover(daemon)
             server = Server(core, daemon.sessions, partial(methods.dispatch, daemon))
+            if self._serve_http:
+                await core.nursery.start(self._serve_http, daemon, server)
             core.nursery.start_soon(server.run, listener)
             core.nursery.start_soon(daemon.archive.prune_for_ever)
             core.nursery.start_soon(daemon.file_views.run)
@@ -150,6 +171,8 @@ class _Life:
             core.configure(new.model_copy(update=kept), self._logs.logger)
             pulse.beat(daemon, self._manager)
             caveat = f" A change to {', '.join(kept)} needs a restart." if kept else ""
+            if old.http.endpoint != new.http.endpoint:
+                caveat += " A change to http.listen or its TLS files needs a restart."
             core.log.info("CONFIG_RELOADED", message=f"Reloaded the settings.{caveat}")
         self._manager.ready(pulse.summary(daemon))
 

@@ -12,7 +12,7 @@ from ..protocol import framing
 from ..protocol.errors import InvalidParams, InvalidRequest, LedgerError, LimitExceeded, Refused
 from ..protocol.framing import Json
 from .replies import InOrder, Later, Promise, Reply
-from .wire import Wire
+from .wire import SocketWire
 
 # Past these a request is refused. Not reading instead would also hold up the client's health answers.
 MAX_UNANSWERED = 20_000
@@ -35,7 +35,7 @@ def error_response(error: LedgerError, request_id: object = None) -> Json:
 class Peer:
     def __init__(
         self,
-        wire: Wire,
+        wire: SocketWire,
         nursery: trio.Nursery,
         dispatch: Callable[[str, Json], Reply],
         on_response: Callable[[object, Json], None],

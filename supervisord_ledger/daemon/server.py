@@ -23,7 +23,7 @@ from .core import Core
 from .peer import Peer, error_response
 from .replies import Reply
 from .sessions import Session, Sessions
-from .wire import Buffers, Wire
+from .wire import Buffers, SocketWire, Wire
 
 _SO_PEERGROUPS = 59
 _DESCRIPTORS_EACH = 2  # the socket and a pidfd
@@ -39,6 +39,7 @@ class Client:
     rights: Rights
     wire: Wire
     session: Session | None = None
+    farewell: str = "closed its connection"  # how its loss is told, unless its process died
     _turns: dict[str, trio.Lock] = field(default_factory=dict)
 
     @contextlib.asynccontextmanager
@@ -51,9 +52,19 @@ class Client:
     def may_see(self, uid: int) -> bool:
         return self.rights.uid in (0, uid)
 
+    def check_local(self, what: str) -> None:
+        """Pids and paths that come over HTTP may be another host's."""
+        if waits.is_remote(self.process):
+            raise Refused(f"{what} cannot be used over HTTP; connect to the socket", pidNamespace=True)
+
     @property
     def sees_only(self) -> int | None:
         return self.rights.uid or None
+
+
+def check_served(uid: int) -> None:
+    if os.geteuid() != 0 and uid not in (0, os.geteuid()):
+        raise Refused(f"this daemon serves user {os.geteuid()} only")
 
 
 def raise_descriptor_limit() -> None:
@@ -93,19 +104,24 @@ class Server:
         rights = None
         try:
             process, rights = _identify(sock)
-            self._check_room(rights.uid)
+            self.adopt(sock, process, rights)
         except (LedgerError, OSError) as error:
             refusal = error if isinstance(error, LedgerError) else LimitExceeded(f"cannot serve you: {error}")
             self._note_refusal(rights.uid if rights else None, str(refusal))
             with sock, contextlib.suppress(OSError):
                 sock.send(framing.encode(error_response(refusal)), socket.MSG_NOSIGNAL)
-            return
+
+    def adopt(self, sock: socket.socket, process: ProcessId, rights: Rights) -> Client:
+        """Serve a non-blocking socket whose caller is known, unless that user has no room left."""
+        self._check_room(rights.uid)
         self._connections[rights.uid] += 1
-        self._core.nursery.start_soon(self._serve, sock, process, rights)
+        wire = SocketWire(sock, rights.uid, self._buffers)
+        client = Client(process, rights, wire)
+        self._core.nursery.start_soon(self._serve, client, wire)
+        return client
 
     def _check_room(self, uid: int) -> None:
-        if os.geteuid() != 0 and uid not in (0, os.geteuid()):
-            raise Refused(f"this daemon serves user {os.geteuid()} only")
+        check_served(uid)
         descriptors, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
         room = (descriptors - min(_RESERVED_DESCRIPTORS, descriptors // 2)) // _DESCRIPTORS_EACH
         if self.connections >= room or (uid != os.geteuid() and self._connections[uid] >= room // 2):
@@ -121,13 +137,13 @@ class Server:
                 "CONNECTION_REFUSED", message=f"Refusing connections: {why}.", client_uid=uid
             )
 
-    async def _serve(self, sock: socket.socket, process: ProcessId, rights: Rights) -> None:
+    async def _serve(self, client: Client, wire: SocketWire) -> None:
+        process, rights = client.process, client.rights
         async with contextlib.AsyncExitStack() as stack:
             stack.callback(self._release, rights.uid)
-            stack.callback(lambda: wire.close())
+            stack.callback(wire.close)
             nursery = await stack.enter_async_context(trio.open_nursery())
-            wire = Wire(sock, rights.uid, self._buffers, nursery)
-            client = Client(process, rights, wire)
+            wire.attach(nursery)
             peer = Peer(
                 wire,
                 nursery,
@@ -135,13 +151,13 @@ class Server:
                 lambda request_id, answer: (
                     client.session.on_response(request_id, answer) if client.session else None
                 ),
-                self._on_bug,
+                self.on_bug,
             )
             stack.callback(peer.close)
             nursery.start_soon(_hang_up_at_exit, process, wire)
             await peer.serve()
             if client.session:
-                self._sessions.lose(client.session, "died" if _is_dying(process) else "closed its connection")
+                self._sessions.lose(client.session, "died" if _is_dying(process) else client.farewell)
             await waits.first_of(peer.finish_answering, wire.wait_hung_up)
             nursery.cancel_scope.cancel()
 
@@ -149,12 +165,12 @@ class Server:
         self._connections[uid] -= 1
         self.last_busy = trio.current_time()
 
-    def _on_bug(self, error: Exception) -> LedgerError:
+    def on_bug(self, error: Exception) -> LedgerError:
         self._core.log.error("INTERNAL_ERROR", message=f"A request failed: {error!r}.", exc_info=error)
         return LedgerError(f"internal error ({type(error).__name__}); the daemon's log has more")
 
 
-async def _hang_up_at_exit(process: ProcessId, wire: Wire) -> None:
+async def _hang_up_at_exit(process: ProcessId, wire: SocketWire) -> None:
     """A child that inherited the socket must not keep its dead parent's calls alive."""
     await waits.exit_of(process)
     wire.hang_up()

@@ -126,7 +126,13 @@ class Sessions:
             if any(call.keeper for call in self._core.book.calls_of(session.owner))
             else "process"
         )
-        self._core.book.lose(session.owner, f"{what} {session.owner.process.pid} {how}", time.time())
+        owner = session.owner
+        who = (
+            f"HTTP client {owner.participant_id}"
+            if waits.is_remote(owner.process)
+            else f"{what} {owner.process.pid}"
+        )
+        self._core.book.lose(owner, f"{who} {how}", time.time())
         self._core.publish()
 
     def expect(self, owner: Owner) -> Session:

@@ -91,6 +91,8 @@ class Terminator:
             return []  # the pass from outside will find them
 
     async def _end_from_outside(self, call: Call, grace: float) -> list[ProcessId]:
+        if waits.is_remote(call.owner.process) and not call.attached:
+            return []  # its processes may be on another host, and its keeper's front ends them
         keeper = call.owner.process if call.keeper else None
         mark = (call.operation_id, call.call_id, call.owner.process.start)
         while call.owner.process.boot == table.boot_id():

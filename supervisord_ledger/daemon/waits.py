@@ -10,6 +10,8 @@ from ..protocol.records import ProcessId
 
 STALL = 0.5  # waking this late means that the daemon itself stood still
 _POLL_WITHOUT_PIDFD = 0.25
+# In place of a start time, for clients over HTTP. No process has one like it, so their pids lead nowhere.
+_CONNECTED, _POLLING = -1, -2
 
 
 async def first_of(*waits: Callable[[], Awaitable[object]]) -> None:
@@ -30,9 +32,23 @@ async def sleep_unstalled(seconds: float) -> bool:
     return trio.current_time() - deadline < STALL
 
 
+def remote(pid: int, *, polling: bool) -> ProcessId:
+    """Stands for a client over HTTP. Its pid is for display."""
+    return ProcessId(table.boot_id(), pid, _POLLING if polling else _CONNECTED)
+
+
+def is_remote(process: ProcessId) -> bool:
+    return process.start in (_CONNECTED, _POLLING)
+
+
+def is_polling(process: ProcessId) -> bool:
+    """It cannot be asked anything, and sends heartbeats of its own."""
+    return process.start == _POLLING
+
+
 def is_visible(process: ProcessId) -> bool:
     """The kernel gives pid 0 for a client in a PID namespace that ours does not contain."""
-    return process.pid > 0
+    return process.pid > 0 and not is_remote(process)
 
 
 async def exit_of(*processes: ProcessId) -> None:
@@ -66,6 +82,6 @@ def is_alive(process: ProcessId) -> bool:
 
 def is_paused(process: ProcessId) -> bool:
     try:
-        return table.is_paused(process)
+        return is_visible(process) and table.is_paused(process)
     except OSError:
         return False

@@ -3,6 +3,7 @@
 import contextlib
 import select
 import socket
+from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterator
 
@@ -29,17 +30,33 @@ class Buffers:
         return self._held[uid] > self.limit()
 
 
-class Wire:
-    def __init__(self, sock: socket.socket, uid: int, buffers: Buffers, nursery: trio.Nursery) -> None:
+class Wire(ABC):
+    """The way to a client, as the methods and the sessions see it."""
+
+    @abstractmethod
+    def send(self, data: bytes) -> None: ...
+
+    @abstractmethod
+    async def room(self) -> None: ...
+
+    def corked(self) -> contextlib.AbstractContextManager[None]:
+        return contextlib.nullcontext()
+
+
+class SocketWire(Wire):
+    def __init__(self, sock: socket.socket, uid: int, buffers: Buffers) -> None:
         self._socket = sock
         self._uid = uid
         self._buffers = buffers
-        self._nursery = nursery
         self._lines = LineSplitter()
         self._outgoing = bytearray()
         self._flushed: trio.Event | None = None
         self._corked = False
         self._broken = False
+
+    def attach(self, nursery: trio.Nursery) -> None:
+        """Before any use. Writes that have to wait do so there."""
+        self._nursery = nursery
 
     async def read_lines(self, handle: Callable[[bytes | None], None]) -> None:
         """Until the client stops sending. A line over a limit comes as None."""

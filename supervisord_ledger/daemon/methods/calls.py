@@ -102,6 +102,8 @@ class Fail(CallParams):
 def start(request: Request, params: Start) -> Reply:
     daemon, session = request.daemon, request.session
     operation = request.operation(params)
+    if params.join_within_ms:
+        request.client.check_local("joinWithinMs (must_join)")
     if params.serial is not None:
         earlier = session.created.get(params.serial) or daemon.book.call(
             params.operation_id, params.call_id or ""
@@ -216,6 +218,7 @@ def attach(request: Request, params: Attach) -> Reply:
 
 def _signalable(request: Request, pid: int, *, ended_by_us: bool = True) -> ProcessId:
     client = request.client
+    client.check_local("a pid")
     if not table.in_our_pid_namespace(client.process.pid):
         raise Refused("a pid from another PID namespace means nothing here", pidNamespace=True)
     process = table.look_up(pid)

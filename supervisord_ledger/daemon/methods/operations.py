@@ -69,6 +69,8 @@ def _membership(operation: Operation, join: Join) -> Json:
 @method("operation.create", Create)
 def create(request: Request, params: Create) -> Reply:
     daemon, session = request.daemon, request.session
+    if params.output_path:
+        request.client.check_local("outputPath (run --detach)")
     if isinstance(earlier := session.created.get(params.serial), Operation):
         return daemon.archive.acknowledge(_membership(earlier, Join(session.owner, 1, 1)))
     take = partial(_create, request, params)

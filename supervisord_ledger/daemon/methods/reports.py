@@ -47,7 +47,7 @@ def heartbeat(request: Request, params: OperationParams) -> Reply:
         stale = {
             each.owner.participant_id
             for each in calls
-            if now - each.last_heartbeat > (each.stale_after or usual)
+            if now - each.last_heartbeat > daemon.heartbeats.limit(each)
         }
         if tree:
             operation.last_heartbeat = now

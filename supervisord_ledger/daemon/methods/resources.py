@@ -33,6 +33,7 @@ class Registration(CallParams):
 
 @method("resource.register", Registration)
 def register(request: Request, params: Registration) -> Reply:
+    request.client.check_local("a temporary path")
     daemon, call = request.daemon, request.call(params)
     resources = daemon.book.resources
     daemon.book.check_active(call)
@@ -65,6 +66,7 @@ def register(request: Request, params: Registration) -> Reply:
 
 @method("resource.unregister", Registration)
 def unregister(request: Request, params: Registration) -> Reply:
+    request.client.check_local("a temporary path")
     daemon, call = request.daemon, request.call(params)
     resources = daemon.book.resources
     daemon.book.check_active(call)
