@@ -10,11 +10,15 @@ import select
 import socket
 import time
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..protocol import framing, paths
 from ..protocol.errors import DaemonUnavailable, LedgerError, MethodNotFound, from_wire
 from ..protocol.framing import Json
+
+if TYPE_CHECKING:
+    from .remote import Remote
+    from .websocket import WebSocket
 
 OnReply = Callable[[Json | LedgerError], None]
 Answer = Callable[[Any], None]
@@ -60,7 +64,10 @@ class Listener:
 
 class Link:
     def __init__(self, participant_id: str, socket_path: str | None = None, listener: Listener | None = None):
-        self.path = paths.find_socket(socket_path)
+        self.path = paths.find_daemon(socket_path)
+        self._remote = remote_at(self.path)
+        if self._remote:
+            self.path = self._remote.url  # without its token
         self.online = False
         self.lost: DaemonUnavailable | None = None
         self.timing: Json = {}
@@ -70,7 +77,7 @@ class Link:
             "resumeToken": os.urandom(12).hex(),
             "heartbeats": True,
         }
-        self._socket: socket.socket | None = None
+        self._socket: socket.socket | WebSocket | None = None
         self._lines = framing.LineSplitter(math.inf)
         self._outgoing = bytearray()
         self._pending: dict[int, tuple[bytes, OnReply]] = {}
@@ -178,7 +185,11 @@ class Link:
         self._outgoing = bytearray(framing.request("hello", self._hello, _HELLO_ID))
         self._outgoing += b"".join(line for line, _ in self._pending.values())
 
-    def _open(self) -> socket.socket:
+    def _open(self) -> "socket.socket | WebSocket":
+        if self._remote:
+            from .websocket import WebSocket
+
+            return WebSocket(self._remote)
         try:
             return paths.connect(self.path)
         except (FileNotFoundError, ConnectionRefusedError):
@@ -286,6 +297,8 @@ class Link:
             self._listener.on_request(method, message["params"], self._answerer(request_id))
         elif method == "supervisor.heartbeat":
             self._set_timing(message["params"]["timing"])
+            if self._remote:
+                self._send(b"\n")  # a sign of life: across a network, a death need not close the connection
             self._listener.on_notification(method, message["params"])
         elif method == "supervisor.stopping":
             self._patience = message["params"]["patienceMs"] / 1000
@@ -321,6 +334,14 @@ class Link:
                 self._send(framing.encode({"jsonrpc": "2.0", "id": request_id, **body}))
 
         return answer
+
+
+def remote_at(address: str) -> "Remote | None":
+    if not paths.is_url(address):
+        return None
+    from .remote import Remote  # slow to import
+
+    return Remote(address)
 
 
 def poll(link: tuple[int, int] | None, others: Iterable[int], timeout: float) -> list[int]:

@@ -261,6 +261,12 @@ class AsyncLedger:
 
         return Opening(opened())
 
+    @staticmethod
+    async def discover(urls: Iterable[str] = (), timeout: float = 2.0) -> str:
+        from ..client.remote import discover  # slow to import
+
+        return await loops.on_thread(lambda: discover(urls, timeout))
+
     @classmethod
     def init_supervisor_ledger(
         cls, supervisor: Supervisor, participant_id: str, *, socket: PathLike | None = None

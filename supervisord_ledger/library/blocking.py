@@ -230,6 +230,13 @@ class Ledger:
         run(participant.open())
         return cls(participant)
 
+    @staticmethod
+    def discover(urls: Iterable[str] = (), timeout: float = 2.0) -> str:
+        """A URL for `connect`: the first daemon among `urls`, LEDGER_URLS and loopback. Scans no network."""
+        from ..client.remote import discover  # slow to import
+
+        return discover(urls, timeout)
+
     @classmethod
     def init_supervisor_ledger(
         cls, supervisor: Supervisor, participant_id: str, *, socket: PathLike | None = None

@@ -190,18 +190,37 @@ class CallCore:
         return int(reply["version"])
 
     async def register(self, path: PathLike, kind: str) -> None:
+        if self._holds_its_own():
+            self.belongings.hold_path(paths.absolute(os.fspath(path)), kind == "dir")
+            return
         reply = await self._ask("resource.register", {"path": paths.absolute(os.fspath(path)), "type": kind})
         self.belongings.places[reply["path"]] = reply["place"]
 
     async def unregister(self, path: PathLike) -> None:
+        if self._holds_its_own():
+            self.belongings.release_path(paths.absolute(os.fspath(path)))
+            return
         reply = await self._ask("resource.unregister", {"path": paths.absolute(os.fspath(path))})
         self.belongings.places.pop(reply["path"], None)
 
     async def attach(self, pid: int) -> None:
+        if self._holds_its_own():
+            self.belongings.hold_process(pid)
+            self.check()
+            return
         process = table.look_up(pid)
         await self._ask("call.attach", {"pid": pid})
         if process:
             self.belongings.processes.append(process.identity)
+
+    def _holds_its_own(self) -> bool:
+        """Over HTTP, its processes and paths are not the daemon's to touch."""
+        if not self.participant.connection.remote:
+            return False
+        self.check()
+        if self._reported.is_set:
+            raise CallNotFound(f"call {self.id} has ended")
+        return True
 
     def check_health(self, answer: Callable[[bool], object]) -> None:
         """One check of the user's runs at a time, and answers all who ask meanwhile."""
@@ -245,6 +264,7 @@ class CallCore:
         await self.runtime.wait(reply, self.stopped)
         self.check()
         await self.runtime.wait(self.wind_up.hooks_run)
+        await self.runtime.wait(self.wind_up.disposed)
         result_of(reply)
 
     def report_failure(
@@ -264,6 +284,7 @@ class CallCore:
             # The cleanup of a failing operation may be waiting for a block that encloses us.
             await self.runtime.wait(reply, self.operation.failed)
             await self.runtime.wait(self.wind_up.hooks_run)
+            await self.runtime.wait(self.wind_up.disposed, self.operation.failed)
             if cause != "failed":
                 self.operation.inform()
 
@@ -276,7 +297,7 @@ class CallCore:
                 self.wind_up.await_settlement()
             else:
                 self.wind_up.without_cleanup("ended")
-                self.wind_up.settled.set(None)
+                self.wind_up.settle()
 
         return self.participant.connection.request(method, self.address | params, on_reply)
 

@@ -8,7 +8,7 @@ from collections import deque
 from collections.abc import Callable
 from functools import partial
 
-from ..client.link import Link, Listener, poll
+from ..client.link import Link, Listener, poll, remote_at
 from ..protocol import paths
 from ..protocol.errors import DaemonUnavailable, InvalidParams, LedgerError
 from ..protocol.framing import Json
@@ -26,8 +26,10 @@ def result_of(reply: Reply) -> Json:
 
 class Connection:
     def __init__(self, participant_id: str, address: str | None, listener: Listener) -> None:
-        self.path = paths.find_socket(address)
-        self._new_link = partial(Link, participant_id, self.path, listener)
+        address = paths.find_daemon(address)
+        self.remote = remote_at(address)
+        self.path = self.remote.url if self.remote else address
+        self._new_link = partial(Link, participant_id, address, listener)
         self._link: Link | None = None
         self._timing: Json = {}
         self._jobs: deque[Callable[[], None]] = deque()

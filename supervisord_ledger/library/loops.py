@@ -9,7 +9,7 @@ from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any
 
 from .flags import Flag
-from .runtime import Runtime, listening
+from .runtime import Runtime, T, Threads, listening
 
 if TYPE_CHECKING:
     import asyncio
@@ -24,6 +24,23 @@ def running() -> Runtime | None:
             with contextlib.suppress(RuntimeError):
                 return runtime()
     return None
+
+
+async def on_thread(work: Callable[[], T]) -> T:
+    """Run blocking `work` off the loop. If the caller is cancelled, it is left to finish."""
+    outcome: Flag[tuple[T] | Exception] = Flag()
+
+    async def attempt() -> None:
+        try:
+            outcome.set((work(),))
+        except Exception as error:
+            outcome.set(error)
+
+    threads = Threads()
+    await (running() or threads).wait(threads.start(attempt, contextvars.copy_context()))
+    if isinstance(outcome.value, Exception):
+        raise outcome.value
+    return outcome.value[0]
 
 
 class _Trio(Runtime):

@@ -48,7 +48,7 @@ class Participant(Listener):
             or well_formed(os.path.basename(sys.argv[0] if sys.argv else "")).strip("-")
             or "python"
         )
-        self._address = paths.find_socket(None if address is None else os.fspath(address))
+        self._address = paths.find_daemon(None if address is None else os.fspath(address))
         self.closing: Flag[None] = Flag()
         self._forget_everything()
         self._connection: Connection | None = Connection(self.id, self._address, self)
@@ -249,7 +249,9 @@ class Participant(Listener):
                 call.catch_up()
 
     def on_disconnected(self) -> None:
-        error: LedgerError = DaemonUnavailable(f"the connection to {self._address} broke; trying again")
+        error: LedgerError = DaemonUnavailable(
+            f"the connection to {self.connection.path} broke; trying again"
+        )
         for operation in list(self.operations.values()):
             operation.beat_missed(error)
 

@@ -37,6 +37,19 @@ class WindUp:
     def _window(self) -> float:
         return self._call.participant.connection.seconds("cleanupWindow")
 
+    @property
+    def _disposes(self) -> bool:
+        return bool(self._call.belongings and self._call.participant.connection.remote)
+
+    @property
+    def disposed(self) -> Flag[None]:
+        """Over HTTP, the daemon's word does not say that the call's processes and files are gone. This does."""
+        return self.settled if self._disposes else self.hooks_run
+
+    def settle(self) -> None:
+        """The daemon has done its part."""
+        self.take_over() if self._disposes else self.settled.set(None)
+
     def without_cleanup(self, outcome: str) -> None:
         """The call ended well, or never started."""
 
@@ -71,7 +84,9 @@ class WindUp:
         callbacks_done = when_all(awaited)
         job = partial(self._after_callbacks, callbacks_done, ending, stopping)
         self._runtime.start(job, call.context).then(lambda: self.hooks_run.set(None))
-        when_all([callbacks_done, self.hooks_run]).then(lambda: self.cleaned.set(None))
+        when_all([callbacks_done, self.hooks_run, *([self.disposed] if stopping else [])]).then(
+            lambda: self.cleaned.set(None)
+        )
         return True
 
     async def _after_callbacks(
@@ -118,8 +133,8 @@ class WindUp:
             self.take_over() if isinstance(reply.value, DaemonUnavailable) else self.settled.set(None)
 
         belongings = self._call.belongings
-        if not belongings.processes and not belongings.places:
-            self.settled.set(None)
+        if not belongings or self._disposes:
+            self.settle()
         elif not self._alone.is_set:
             self._call.participant.connection.request("call.wait", self._call.address, on_reply)
 

@@ -134,6 +134,8 @@ class _Worker:
             paths.OPERATION_VARIABLE: call.operation.id,
             paths.CALL_VARIABLE: call.id,
         }
+        if connection.remote and connection.remote.token:
+            variables[paths.TOKEN_VARIABLE] = connection.remote.token
         window = connection.seconds("cleanupWindow")
         self._channel.send(variables=variables, grace=call.grace, window=window, resultFile=result_file)
 

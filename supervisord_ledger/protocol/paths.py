@@ -10,6 +10,7 @@ from .errors import Refused
 SOCKET_VARIABLE = "LEDGER_SOCKET"
 OPERATION_VARIABLE = "LEDGER_OPERATION_ID"
 CALL_VARIABLE = "LEDGER_CALL_ID"
+TOKEN_VARIABLE = "LEDGER_TOKEN"
 
 SYSTEM_RUNTIME_DIR = "/run/ledger-supervisor"
 SYSTEM_SOCKET = f"{SYSTEM_RUNTIME_DIR}/ledger.sock"
@@ -63,6 +64,16 @@ def find_socket(given: str | None = None) -> str:
         return os.path.abspath(path)
     # The folder outlasts a restart of the system daemon; its socket may not.
     return SYSTEM_SOCKET if os.path.isdir(SYSTEM_RUNTIME_DIR) else user_socket()
+
+
+def is_url(address: str) -> bool:
+    return address.startswith(("http://", "https://"))
+
+
+def find_daemon(given: str | None = None) -> str:
+    """For a client, which can also use a URL."""
+    address = given or os.environ.get(SOCKET_VARIABLE, "")
+    return address if is_url(address) else find_socket(given)
 
 
 def reach(path: str, bind_or_connect: Callable[[str], None]) -> None:
