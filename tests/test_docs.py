@@ -14,7 +14,10 @@ from supervisord_ledger.daemon.methods.registry import METHODS
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = [
     pytest.param(
-        language, code, id=f"{page.name}-{number}", marks=[needs_program("socat")] if "socat" in code else []
+        language,
+        code,
+        id=f"{page.name}-{number}",
+        marks=[needs_program(name) for name in ("socat", "curl") if name in code],
     )
     for page in PAGES
     for number, (language, code) in enumerate(
