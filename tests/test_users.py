@@ -36,6 +36,7 @@ def test_nobody_sees_anothers_work(system, state):
     assert bob.call("supervisor.status")["operationCount"] == 0
     for name in (job.operation, job.operation[:-3], job.operation[-8:], f"secret-{state}"):
         assert bob.refusal("operation.find", id=name).kind == "OperationNotFound"
+    assert bob.refusal("operation.logs", operationId=job.operation).kind == "OperationNotFound"
     assert system.cli("show", job.operation, user="bob").returncode == 1
     for user in ("alice", "root"):
         client = system.client(user)

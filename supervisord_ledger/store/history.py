@@ -48,7 +48,10 @@ def load(db: Connection) -> Stored:
     meta = dict(db.execute("SELECT key, value FROM meta"))
     operations[:0] = ended_operations(db, None, RECENT_OPERATIONS)[::-1]
     for operation in operations:
-        operation.log_lines, operation.log_bytes = log_lines.end_of(db, operation.operation_id)
+        # The record is not stored again for each line, and its lines may all have expired.
+        operation.log_lines, operation.log_bytes = max(
+            log_lines.end_of(db, operation.operation_id), (operation.log_lines, operation.log_bytes)
+        )
     return Stored(
         operations,
         [rows.call(text) for _, text in calls],
