@@ -1,8 +1,10 @@
 """What an operation's three files hold."""
 
 import copy
+import time
+from collections.abc import Iterable, Iterator
 from sqlite3 import Connection
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from ..ledger.book import Book
 from ..ledger.model import Call, Operation, Resource
@@ -13,7 +15,10 @@ from ..store.folder import FORMAT_VERSION, Contents
 from ..store.log_lines import Line
 from . import views
 
+T = TypeVar("T")
+
 _ENDED_CALLS_KEPT = 1000
+_ITEMS_A_TURN = 16
 
 
 class Snapshot(NamedTuple):
@@ -37,7 +42,7 @@ def snapshot(book: Book, operation: Operation, unstored: list[Call | Line]) -> S
 def render(db: Connection, taken: Snapshot) -> Contents:
     operation = taken.operation
     document: Json = {"formatVersion": FORMAT_VERSION} | views.operation(
-        operation, taken.live, taken.resources
+        operation, taken.live, taken.resources, _politely
     )
     if operation.removed_at is not None:
         stored = history.ended_calls(db, operation.operation_id, _ENDED_CALLS_KEPT, results=False)
@@ -46,12 +51,22 @@ def render(db: Connection, taken: Snapshot) -> Contents:
     for call in (*document["callFrames"], *document.get("endedCalls", ())):
         call.pop("result", None)  # each may be megabytes
     unstored = [each for each in taken.unstored if isinstance(each, Line)]
-    lines = log_lines.read(db, operation.operation_id, 0, unstored)
+    lines = list(_politely(log_lines.read(db, operation.operation_id, 0, unstored)))
     return Contents(
-        "".join(_line(line, with_call=True) for line in lines).encode(),
-        "".join(_line(line, with_call=False) for line in lines if line["level"] != "debug").encode(),
+        "".join(_line(line, with_call=True) for line in _politely(lines)).encode(),
+        "".join(
+            _line(line, with_call=False) for line in _politely(lines) if line["level"] != "debug"
+        ).encode(),
         _document(document).encode(),
     )
+
+
+def _politely(items: Iterable[T]) -> Iterator[T]:
+    """Offer the interpreter to the event loop, which would else wait 5 ms for it at each of its steps."""
+    for number, item in enumerate(items, 1):
+        yield item
+        if number % _ITEMS_A_TURN == 0:
+            time.sleep(0)
 
 
 def _line(line: Json, *, with_call: bool) -> str:
@@ -63,7 +78,7 @@ def _document(document: Json) -> str:
 
     def value(each: object) -> str:
         if isinstance(each, list) and each:
-            return "[\n    " + ",\n    ".join(map(to_json, each)) + "\n  ]"
+            return "[\n    " + ",\n    ".join(map(to_json, _politely(each))) + "\n  ]"
         return to_json(each)
 
     return "{\n" + ",\n".join(f'  "{name}": {value(each)}' for name, each in document.items()) + "\n}\n"

@@ -83,4 +83,4 @@ class Transcripts:
             for each in self._store.uncommitted()
             if isinstance(each, Line) and each.operation_id == operation_id
         ]
-        return await self._store.read(lambda db: log_lines.read(db, operation_id, after, unstored))
+        return await self._store.read(lambda db: list(log_lines.read(db, operation_id, after, unstored)))

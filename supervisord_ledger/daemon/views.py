@@ -1,6 +1,6 @@
 """Records as the documents that clients see."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from ..ledger import rules
 from ..ledger.model import Call, Operation, Outcome, Resource
@@ -71,7 +71,12 @@ def resource(record: Resource) -> Json:
     }
 
 
-def operation(record: Operation, live: list[Call], resources: list[Resource]) -> Json:
+def operation(
+    record: Operation,
+    live: list[Call],
+    resources: list[Resource],
+    pace: Callable[[list[Call]], Iterable[Call]] = iter,
+) -> Json:
     """Without its `endedCalls`, which may have to be read from the store."""
     ending = record.ending
     by_call: dict[str, list[Resource]] = {}
@@ -106,7 +111,7 @@ def operation(record: Operation, live: list[Call], resources: list[Resource]) ->
             for join in record.joins.values()
             if not join.left
         ],
-        "callFrames": [call(each, by_call.get(each.call_id, ())) for each in live],
+        "callFrames": [call(each, by_call.get(each.call_id, ())) for each in pace(live)],
         "tempResources": [resource(each) for each in resources],
         "endedCallCount": record.ended_calls,
     }

@@ -1,7 +1,7 @@
 """Each operation's log, a row a line. A long log keeps its beginning and its end."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from sqlite3 import Connection
 from typing import NamedTuple
 
@@ -47,14 +47,13 @@ def end_of(db: Connection, operation_id: str) -> tuple[int, int]:
     return found or (0, 0)
 
 
-def read(db: Connection, operation_id: str, after: int, unstored: Iterable[Line]) -> list[Json]:
+def read(db: Connection, operation_id: str, after: int, unstored: Iterable[Line]) -> Iterator[Json]:
     """The lines after that number, each with its own as `line`. One line stands in for each gap."""
     stored = db.execute(
         "SELECT * FROM log_lines WHERE operation_id = ? AND number > ?", (operation_id, after)
     )
     found = {line.number: line for line in (*map(Line._make, stored), *unstored) if line.number > after}
     tail_from = max((line.position for line in found.values()), default=0) - TAIL_BYTES
-    lines = []
     for number, line in sorted(found.items()):
         if HEAD_BYTES < line.position <= tail_from:
             continue
@@ -62,7 +61,6 @@ def read(db: Connection, operation_id: str, after: int, unstored: Iterable[Line]
         if missing := number - after - 1:
             message = f"The log leaves out {count(missing, 'line')} here."
             gap = {"line": number - 1, "level": "warning", "event": "LINES_OMITTED", "message": message}
-            lines.append(entry | gap | {"callId": None, "participantId": None})
-        lines.append(entry)
+            yield entry | gap | {"callId": None, "participantId": None}
+        yield entry
         after = number
-    return lines
