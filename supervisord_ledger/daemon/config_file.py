@@ -14,10 +14,14 @@ from pydantic import BaseModel, ValidationError
 from ..protocol import paths
 from ..protocol.durations import format_duration
 from ..protocol.errors import Refused
+from ..protocol.text import shorten
 from .config import DURATION, SIZE, Config, Http
 from .config_http import Tokens
 
 _LARGEST_FILE = 1024 * 1024
+_MOST_DOTS = 100  # in a line: the parser takes time and memory by the square of a key's parts
+_PROBLEMS_NAMED = 10
+_LONGEST_PROBLEM = 300
 _PLACES = ("socket", "state_dir")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -37,9 +41,12 @@ def load(path: str) -> Config:
     except OSError as error:
         raise Refused(f"{path}: {error.strerror}") from None
     except ValidationError as error:
-        raise Refused(f"{path}: {'; '.join(map(_describe, error.errors()))}") from None
+        problems = [shorten(_describe(each), _LONGEST_PROBLEM) for each in error.errors()[:_PROBLEMS_NAMED]]
+        if more := error.error_count() - len(problems):
+            problems.append(f"and {more} more")
+        raise Refused(f"{path}: {'; '.join(problems)}") from None
     except ValueError as error:
-        raise Refused(f"{path}: {error}") from None
+        raise Refused(f"{path}: {shorten(str(error), _LONGEST_PROBLEM)}") from None
     if config.http.tokens and is_public:
         raise Refused(f"{path}: http.tokens: every user can read this file; run chmod o-r on it")
     folder = os.path.dirname(os.path.abspath(path))
@@ -98,7 +105,12 @@ def _lines(section: BaseModel) -> Iterator[str]:
         elif name in _PLACES and value:
             value = os.fsencode(value).decode(errors="surrogateescape")
         if value is not None and not isinstance(value, BaseModel):
-            yield f"{name} = {json.dumps(value, ensure_ascii=not str(value).isprintable())}"
+            yield f"{name} = {_spelt_out(json.dumps(value, ensure_ascii=False))}"
+
+
+def _spelt_out(text: str) -> str:
+    """Not as JSON does it: TOML has no surrogate pairs."""
+    return "".join(char if char.isprintable() else f"\\U{ord(char):08x}" for char in text)
 
 
 def _decode(data: bytes) -> str:
@@ -117,6 +129,8 @@ def _decode(data: bytes) -> str:
 
 
 def _parse(text: str) -> dict[str, Any]:
+    if any(line.partition("#")[0].count(".") > _MOST_DOTS for line in text.split("\n")):
+        raise ValueError("not TOML: it is nested too deep")
     try:
         return tomllib.loads(text)
     except RecursionError:
@@ -133,7 +147,7 @@ def _parse(text: str) -> dict[str, Any]:
 
 
 def _describe(error: Any) -> str:
-    key = ".".join(map(str, error["loc"]))
+    key = shorten(".".join(map(str, error["loc"])), 80)
     if error["type"] == "extra_forbidden":
         known = list(_known_keys())
         same_name = [each for each in known if each.rpartition(".")[2] == error["loc"][-1]]

@@ -32,18 +32,18 @@ def parse_duration(value: object) -> float:
     if seconds != seconds:
         raise ValueError(_not_a_duration(value))
     if seconds < 0:
-        raise ValueError(f"{value!r} is negative")
+        raise ValueError(f"{_shown(value)} is negative")
     if seconds > MAX_SECONDS:
-        raise ValueError(f"{value!r} is longer than 100 years")
+        raise ValueError(f"{_shown(value)} is longer than 100 years")
     return float(seconds)
 
 
 def _parse_text(value: str) -> float:
     text = value.strip().lower()
     if len(text) > _LONGEST_TEXT:
-        raise ValueError(_not_a_duration(value[:_LONGEST_TEXT] + "..."))
+        raise ValueError(_not_a_duration(value))
     if text.startswith("-"):
-        raise ValueError(f"{value!r} is negative")
+        raise ValueError(f"{_shown(value)} is negative")
     if re.fullmatch(_NUMBER, text):
         return float(text)
     part = rf"({_NUMBER})\s*([a-z]+)\s*"
@@ -53,8 +53,16 @@ def _parse_text(value: str) -> float:
     return sum(float(number) * _UNITS[unit] for number, unit in parts)
 
 
+def _shown(value: object) -> str:
+    try:
+        text = repr(value)
+    except ValueError:  # more digits than Python prints
+        return "the number"
+    return text if len(text) <= _LONGEST_TEXT else f"{text[:_LONGEST_TEXT]}..."
+
+
 def _not_a_duration(value: object) -> str:
-    return f"{value!r} is not a duration; write it like 500ms, 10s, 5m or 1h30m"
+    return f"{_shown(value)} is not a duration; write it like 500ms, 10s, 5m or 1h30m"
 
 
 def format_duration(seconds: float) -> str:
