@@ -1,13 +1,15 @@
 """A malformed, greedy or deaf client gets a clear refusal and harms nobody else."""
 
+import contextlib
 import json
 import select
 import socket
+from pathlib import Path
 
 import psutil
 import pytest
 from support.site import FAST_BEATS, needs_program
-from support.waiting import until
+from support.waiting import PATIENCE, until
 from support.wire import RpcError
 
 
@@ -24,6 +26,7 @@ MALFORMED = [
     (b"[]", -32600, "object"),
     (b'{"jsonrpc":"2.0","id":1e999,"method":"hello"}', -32600, "id"),
     (request("hello", id=[1]), -32600, "id"),
+    (request("hello", id="x" * 513), -32600, "512"),
     (request("hello", jsonrpc="1.0"), -32600, "jsonrpc"),
     (request(["hello"]), -32600, "method"),
     (request("no.such"), -32601, "no.such"),
@@ -111,3 +114,96 @@ def test_a_limit_refuses_until_work_ends(site, limit):
     assert refusal.value.kind == "LimitExceeded"
     client.call("call.end", **calls[0])
     assert client.start(operation, description="x" * 4000)
+
+
+def peak_memory(process):
+    status = Path(f"/proc/{process.pid}/status").read_text()
+    return int(status.partition("VmHWM:")[2].split()[0]) * 1024
+
+
+@contextlib.contextmanager
+def growing_at_most(daemon, mebibytes):
+    before = peak_memory(daemon)
+    yield
+    assert peak_memory(daemon) - before < mebibytes * 2**20
+
+
+def answer_to(client, line):
+    before = len(client.responses)
+    client.send_bytes(line + b"\n")
+    return until(lambda: client.responses[before:])[0]
+
+
+def make_the_status_large(client):
+    """About 250 kB. Returns the operation."""
+    operation = client.create()
+    for each in [client.send("call.start", operationId=operation, callId=f"{n:0500}") for n in range(500)]:
+        client.result(each)
+    return operation
+
+
+def test_a_line_of_tiny_values_is_refused_unread(site, daemon):
+    client = site.client()
+    with growing_at_most(daemon, 120):
+        for value in (b"[],", b'"",'):
+            error = answer_to(client, b"[" + value * 5_000_000 + b"0]")["error"]
+            assert error["data"]["kind"] == "LimitExceeded" and "500,000 values" in error["message"]
+    assert client.call("bus.publish", type="text", payload='\\",[{' * 400_000)["seq"]
+
+
+def test_a_heap_of_bad_parameters_is_counted_and_not_listed(site, daemon):
+    with growing_at_most(daemon, 300):
+        assert "400000 of them" in str(site.client().refusal("operation.list", states=[0] * 400_000))
+
+
+@pytest.mark.parametrize("method", ["supervisor.status", "operation.wait"])
+def test_the_answers_to_a_batch_are_bounded(site, daemon, method):
+    client = site.client()
+    params = {"operationId": client.create(), "timeoutMs": 0}
+    client.call("call.end", **client.start(params["operationId"]), result="x" * 10**6)
+    make_the_status_large(client)
+    one, count = (request(method), 1000) if method == "supervisor.status" else (request(method, params), 60)
+    with growing_at_most(daemon, 120):
+        answers = answer_to(client, b"[" + b",".join([one] * count) + b"]")
+    assert len(answers) == count and "result" in answers[0] and "16 MiB" in answers[-1]["error"]["message"]
+
+
+@pytest.mark.parametrize("first", ["supervisor.status", "operation.list"])
+def test_large_answers_are_built_only_as_fast_as_they_are_read(site, first):
+    """Behind `operation.list` the requests are held, and then all become due at once."""
+    daemon = site.serve(limits={"memory": "16MiB"})
+    make_the_status_large(client := site.client())
+    lines = [
+        request("hello", {"participantId": "slow"}),
+        request(first),
+        *[request("supervisor.status")] * 200,
+    ]
+    with growing_at_most(daemon, 12), socket.socket(socket.AF_UNIX) as slow, slow.makefile("rb") as answers:
+        slow.connect(str(site.socket))
+        slow.sendall(b"\n".join(lines) + b"\n")
+        assert answers.readline() and client.call("supervisor.status")
+        assert all(b'"result"' in answers.readline()[:50] for _ in lines[1:])
+
+
+def test_waiting_requests_count_against_the_users_memory_until_their_connection_goes(site):
+    site.serve(limits={"memory": "1MiB"})
+    modest, greedy = site.client(), site.client()
+    operation = modest.create()
+    last = [greedy.send("operation.wait", operationId=operation) for _ in range(1000)][-1]
+    with pytest.raises(RpcError, match=r"limits\.memory"):
+        greedy.result(last, PATIENCE)
+    assert modest.start(operation)
+    large = request("bus.publish", {"type": "large", "payload": "x" * 100_000})
+    assert "error" in answer_to(modest, large)
+    greedy.close()
+    until(lambda: "result" in answer_to(modest, large))
+
+
+def test_unfinished_lines_on_many_connections_share_one_limit(site):
+    daemon = site.serve(limits={"memory": "4MiB"})
+    client, crowd = site.client(), [site.client(hello=False) for _ in range(30)]
+    with growing_at_most(daemon, 30):
+        for each in crowd:
+            each.send_bytes(b'"' + b"x" * 3 * 2**20)
+        assert client.create()
+    assert "limits.memory" in until(lambda: crowd[-1].responses)[0]["error"]["message"]

@@ -11,13 +11,15 @@ import trio
 from ..protocol import framing
 from ..protocol.errors import InvalidParams, InvalidRequest, LedgerError, LimitExceeded, Refused
 from ..protocol.framing import Json
+from .backlog import REQUEST, TASK, Backlog, cost_of
 from .replies import InOrder, Later, Promise, Reply
 from .wire import SocketWire
 
 # Past these a request is refused. Not reading instead would also hold up the client's health answers.
 MAX_UNANSWERED = 20_000
 MAX_BATCH = 1000
-_MAX_HELD_BYTES = framing.MAX_LINE_BYTES
+_LONGEST_ID = 512
+_SMALL_ANSWER = 4096
 
 CANCEL = "request.cancel"
 
@@ -26,10 +28,39 @@ class _Request(NamedTuple):
     id: object
     wants_answer: bool
     done: Callable[[Json | None], None]
+    cost: int
+    batch: "_Batch | None"
 
 
 def error_response(error: LedgerError, request_id: object = None) -> Json:
     return {"jsonrpc": "2.0", "id": request_id, "error": error.to_wire()}
+
+
+class _Batch:
+    """Its answers go out as one line, so they are all in memory at once."""
+
+    def __init__(self, count: int, send: Callable[[bytes], None]) -> None:
+        self._awaited = count
+        self._send = send
+        self._answers: list[str] = []
+        self._size = 0
+
+    def refusal(self) -> LimitExceeded | None:
+        if self._size <= framing.MAX_LINE_BYTES:
+            return None
+        return LimitExceeded("the answers to this batch are over 16 MiB; send the request by itself")
+
+    def collect(self, response: Json | None) -> None:
+        self._awaited -= 1
+        if response is not None:
+            answer = framing.to_json(response)
+            # It was under way when the batch filled up. The answer to a change is small, and is kept.
+            if len(answer) > _SMALL_ANSWER and (refusal := self.refusal()):
+                answer = framing.to_json(error_response(refusal, response["id"]))
+            self._answers.append(answer)
+            self._size += len(answer)
+        if not self._awaited and self._answers:
+            self._send(f"[{','.join(self._answers)}]\n".encode())
 
 
 class Peer:
@@ -37,20 +68,21 @@ class Peer:
         self,
         wire: SocketWire,
         nursery: trio.Nursery,
+        backlog: Backlog,
         dispatch: Callable[[str, Json], Reply],
         on_response: Callable[[object, Json], None],
         on_bug: Callable[[Exception], LedgerError],
     ) -> None:
         self._wire = wire
         self._nursery = nursery
+        self._backlog = backlog
         self._dispatch = dispatch
         self._on_response = on_response
         self._on_bug = on_bug
         self._unanswered = 0
         self._all_answered: trio.Event | None = None
         self._barrier: trio.Event | None = None
-        self._held: deque[tuple[str, Json, _Request, int]] = deque()
-        self._held_bytes = 0
+        self._held: deque[tuple[str, Json, _Request]] = deque()
         self._closed = False
         self._waits: dict[object, trio.CancelScope] = {}
 
@@ -68,6 +100,7 @@ class Peer:
 
     def close(self) -> None:
         self._closed = True
+        self._backlog.close()
         self._wire.stop_sending()
 
     def _send(self, message: object) -> None:
@@ -82,35 +115,34 @@ class Peer:
             self._send(error_response(error))
             return
         if isinstance(message, list) and message:
-            self._on_batch(message, len(line))
+            self._on_batch(message, cost_of(line))
         else:
-            self._on_message(message, len(line), self._send_unless_none)
+            self._on_message(message, cost_of(line), None)
 
     def _send_unless_none(self, response: Json | None) -> None:
         if response is not None:
             self._send(response)
 
-    def _on_batch(self, messages: list[Any], size: int) -> None:
+    def _on_batch(self, messages: list[Any], cost: int) -> None:
         if len(messages) > MAX_BATCH:
             self._send(error_response(LimitExceeded(f"a batch holds at most {MAX_BATCH} requests")))
             return
-        responses: list[Json | None] = []
-
-        def collect(response: Json | None) -> None:
-            responses.append(response)
-            if len(responses) == len(messages) and any(responses):
-                self._send([each for each in responses if each])
-
+        batch = _Batch(len(messages), self._wire.send)
         for message in messages:
-            self._on_message(message, size // len(messages), collect)
+            self._on_message(message, cost // len(messages), batch)
 
-    def _on_message(self, message: object, size: int, done: Callable[[Json | None], None]) -> None:
-        """Calls `done` once: with the response, or None where none is due."""
+    def _on_message(self, message: object, cost: int, batch: _Batch | None) -> None:
+        # Called once: with the response, or None where none is due.
+        done = batch.collect if batch else self._send_unless_none
         if not isinstance(message, dict):
             return done(error_response(InvalidRequest("a message must be a JSON object")))
         request_id = message.get("id")
         if not _is_id(request_id):
-            return done(error_response(InvalidRequest("id must be a string or a number")))
+            return done(
+                error_response(
+                    InvalidRequest(f"id must be a number, or a string of up to {_LONGEST_ID} characters")
+                )
+            )
         if "method" not in message and ("result" in message or "error" in message):
             self._on_response(request_id, message)
             return done(None)
@@ -120,16 +152,21 @@ class Peer:
             return done(error_response(problem, request_id))
 
         self._unanswered += 1
-        request = _Request(request_id, "id" in message, done)
+        request = _Request(request_id, "id" in message, done, cost + REQUEST, batch)
+        has_room = self._backlog.has_room(request.cost)
+        self._backlog.add(request.cost)
         if params not in (None, []) and not isinstance(params, dict):
             self._respond(request, InvalidParams("params must be an object of named parameters"))
         elif method == CANCEL:
             self._cancel(request, (params or {}).get("id"))
-        elif self._unanswered > MAX_UNANSWERED or self._held_bytes > _MAX_HELD_BYTES:
+        elif self._unanswered > MAX_UNANSWERED:
             self._respond(request, LimitExceeded("too many requests on this connection await their answers"))
+        elif not has_room:
+            self._respond(
+                request, LimitExceeded("too many of your requests await their answers (limits.memory)")
+            )
         elif self._barrier is not None:
-            self._held.append((method, params or {}, request, size))
-            self._held_bytes += size
+            self._held.append((method, params or {}, request))
         else:
             self._run(method, params or {}, request)
         return None
@@ -147,12 +184,13 @@ class Peer:
         else:
             request.done({"jsonrpc": "2.0", "id": request.id, "result": reply})
         self._unanswered -= 1
+        self._backlog.add(-request.cost)
         if self._all_answered is not None and not self._unanswered:
             self._all_answered.set()
 
     def _run(self, method: str, params: Json, request: _Request) -> None:
         try:
-            reply = self._dispatch(method, params)
+            reply = (request.batch and request.batch.refusal()) or self._dispatch(method, params)
         except Exception as error:
             reply = self._as_reply(error)
         self._follow(request, reply)
@@ -166,6 +204,8 @@ class Peer:
             reply.then(partial(self._follow, request))
         elif isinstance(reply, Later):
             scope = self._waits[request.id] = trio.CancelScope()
+            self._backlog.add(TASK)
+            request = request._replace(cost=request.cost + TASK)
             self._nursery.start_soon(self._await, request, reply, scope)
         else:
             self._barrier = trio.Event()
@@ -184,16 +224,23 @@ class Peer:
 
     async def _await_in_order(self, request: _Request, pending: InOrder, barrier: trio.Event) -> None:
         await self._await(request, pending, trio.CancelScope())
-        self._barrier = None
-        while self._held and self._barrier is None:
-            method, params, held, size = self._held.popleft()
-            self._held_bytes -= size
-            self._run(method, params, held)
+        await self._wire.in_turns(partial(self._run_held, barrier))
         barrier.set()
+
+    def _run_held(self, barrier: trio.Event) -> bool:
+        """Run the next one. True if more are to follow, and the barrier then stays up for newcomers."""
+        self._barrier = None
+        if self._held:
+            self._run(*self._held.popleft())
+        if self._held and self._barrier is None:
+            self._barrier = barrier
+        return self._barrier is barrier
 
     def _as_reply(self, error: Exception) -> LedgerError:
         return error if isinstance(error, LedgerError) else self._on_bug(error)
 
 
 def _is_id(value: object) -> bool:
-    return value is None or type(value) in (int, str) or (type(value) is float and math.isfinite(value))
+    if type(value) is str:
+        return len(value) <= _LONGEST_ID
+    return value is None or type(value) is int or (type(value) is float and math.isfinite(value))

@@ -19,6 +19,7 @@ from ..protocol.errors import LedgerError, LimitExceeded, Refused
 from ..protocol.framing import Json
 from ..protocol.records import ProcessId, Rights
 from . import waits
+from .backlog import Backlog
 from .core import Core
 from .peer import Peer, error_response
 from .replies import Reply
@@ -80,6 +81,7 @@ class Server:
         self._sessions = sessions
         self._dispatch = dispatch
         self._buffers = Buffers(lambda: core.config.limits.memory)
+        self._unanswered = Buffers(lambda: core.config.limits.memory)
         self._connections: Counter[int] = Counter()
         self._quiet_until: dict[int | None, float] = {}
         self.last_busy = trio.current_time()
@@ -147,6 +149,7 @@ class Server:
             peer = Peer(
                 wire,
                 nursery,
+                Backlog(self._unanswered, rights.uid),
                 lambda method, params: self._dispatch(client, method, params),
                 lambda request_id, answer: (
                     client.session.on_response(request_id, answer) if client.session else None

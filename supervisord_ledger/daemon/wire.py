@@ -3,15 +3,17 @@
 import contextlib
 import select
 import socket
+import time
 from abc import ABC, abstractmethod
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable, Iterator
 
 import trio
 
 from ..protocol.framing import LineSplitter
 
-_CHUNK = 32 * 1024  # the most that one client gets handled before the others have their turn
+_CHUNK = 32 * 1024
+_TURN = 0.005  # how long one client is served before the others have their turn
 _BACKED_UP = 1024 * 1024
 _HANG_UP_POLL = 0.2
 
@@ -70,22 +72,39 @@ class SocketWire(Wire):
             except OSError:
                 return
             # At the end, a last line may lack its newline.
-            self._handle(data or b"\n", handle)
+            await self._handle(data or b"\n", handle)
             if not data:
                 return
 
-    def _handle(self, data: bytes, handle: Callable[[bytes | None], None]) -> None:
+    async def _handle(self, data: bytes, handle: Callable[[bytes | None], None]) -> None:
         before = len(self._lines)
-        lines = self._lines.feed(data)
+        lines = deque(self._lines.feed(data))
         self._buffers.add(self._uid, len(self._lines) - before)
         # Short lines always pass, so that a user's health answers do.
         if len(self._lines) > _CHUNK and self._buffers.exceeded(self._uid):
             self._buffers.add(self._uid, -len(self._lines))
             self._lines.drop_partial()
             lines.append(None)
-        with self.corked():
-            for line in lines:
-                handle(line)
+
+        def handle_next() -> bool:
+            handle(lines.popleft())
+            return bool(lines)
+
+        if lines:
+            await self.in_turns(handle_next)
+
+    async def in_turns(self, step: Callable[[], bool]) -> None:
+        """Repeat `step` until it returns False, but only while the client keeps up, and never for long."""
+        while True:
+            turn_ends = time.perf_counter() + _TURN
+            with self.corked():
+                while more := step():
+                    if len(self._outgoing) > _BACKED_UP or time.perf_counter() > turn_ends:
+                        break
+            if not more:
+                return
+            await trio.lowlevel.checkpoint()
+            await self.room()
 
     @contextlib.contextmanager
     def corked(self) -> Iterator[None]:

@@ -1,4 +1,4 @@
-"""One JSON text a line, within the limits of size and nesting."""
+"""One JSON text a line, within the limits of size, nesting and number of values."""
 
 import json
 import os
@@ -12,6 +12,7 @@ Json = dict[str, Any]
 PROTOCOL_VERSION = 1
 MAX_LINE_BYTES = 16 * 1024 * 1024
 MAX_DEPTH = 100
+MAX_VALUES = 500_000  # tiny ones take some thirty times their text in memory, and long to read
 
 
 def _refuse_constant(name: str) -> NoReturn:
@@ -49,11 +50,13 @@ def check(line: bytes) -> None:
     """Raise what the daemon would: it cannot tell which request it refused if it could not read the line."""
     if len(line) > MAX_LINE_BYTES:
         raise LimitExceeded("the message is over 16 MiB")
+    _check_values(line)
     if _may_be_too_deep(line):
         decode(line)
 
 
 def decode(line: bytes) -> Any:
+    _check_values(line)
     too_deep = f"the message is nested deeper than {MAX_DEPTH}"
     try:
         value = parse(line)
@@ -64,6 +67,20 @@ def decode(line: bytes) -> Any:
     if _may_be_too_deep(line) and _is_too_deep(value):
         raise LimitExceeded(too_deep)
     return value
+
+
+def _check_values(line: bytes) -> None:
+    """Without parsing: each value but the outermost follows a comma or an opening bracket."""
+    if len(line) <= MAX_VALUES or _count_marks(line) <= MAX_VALUES:
+        return
+    plain = line.replace(b"\\\\", b"").replace(b'\\"', b"")
+    # A value and its name have four quotes at most. Every second piece lies inside a string.
+    if plain.count(b'"') > 4 * MAX_VALUES or _count_marks(b"".join(plain.split(b'"')[::2])) > MAX_VALUES:
+        raise LimitExceeded(f"the message holds more than {MAX_VALUES:,} values")
+
+
+def _count_marks(text: bytes) -> int:
+    return text.count(b",") + text.count(b"[") + text.count(b"{")
 
 
 def _may_be_too_deep(line: bytes) -> bool:

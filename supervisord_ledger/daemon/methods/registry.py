@@ -26,6 +26,7 @@ Milliseconds = Annotated[float, Field(ge=0, le=MAX_SECONDS * 1000)]
 PositiveMilliseconds = Annotated[float, Field(gt=0, le=MAX_SECONDS * 1000)]
 Count = Annotated[int, Field(ge=0, le=2**53)]
 _ERRORS_NAMED = 5
+_ERRORS_READ = 20_000  # pydantic lists all or none, and listing takes time and memory
 
 
 def seconds(milliseconds: float | None) -> float | None:
@@ -111,6 +112,8 @@ def dispatch(daemon: Daemon, client: Client, name: str, params: Json) -> Reply:
     try:
         valid = model.model_validate(params)
     except ValidationError as error:
+        if error.error_count() > _ERRORS_READ:
+            raise InvalidParams(f"bad parameters for {name}: {error.error_count()} of them") from None
         problems = [
             f"{shorten('.'.join(map(str, each['loc'])), 100)}: {each['msg'].removeprefix('Value error, ')}"
             for each in error.errors(include_input=False, include_url=False)[:_ERRORS_NAMED]
