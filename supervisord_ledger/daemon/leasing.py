@@ -1,7 +1,10 @@
 """Leases in the daemon: tying them to calls, and waking those who wait for one."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from functools import partial
+
+import trio
 
 from ..exchange import leases
 from ..exchange.leases import Claim
@@ -21,6 +24,27 @@ class Leasing:
         self.host = host
         self.bells = Doorbells()
         core.on(events.CallRemoved, lambda event: self._on_removed(event.call))
+        self._shields: set[trio.CancelScope] = set()
+        self._stopping = False
+        core.nursery.start_soon(self._drop_shields_at_stop)
+
+    @contextlib.contextmanager
+    def shielded(self) -> Iterator[None]:
+        """From all but the daemon's stop, after which no job is answered."""
+        with trio.CancelScope(shield=not self._stopping) as scope:
+            self._shields.add(scope)
+            try:
+                yield
+            finally:
+                self._shields.remove(scope)
+
+    async def _drop_shields_at_stop(self) -> None:
+        try:
+            await trio.sleep_forever()
+        finally:
+            self._stopping = True
+            for scope in self._shields:
+                scope.shield = False
 
     def recover(self) -> None:
         """Once the book is restored, and before any claim."""

@@ -1,10 +1,12 @@
 """Leases over the socket."""
 
+import contextlib
 import json
 import os
 import signal
+import sqlite3
 
-from support.waiting import alive, read_when_written, until
+from support.waiting import PATIENCE, alive, read_when_written, until
 
 FOREVER = 3_600_000
 
@@ -117,3 +119,15 @@ def test_the_commands(site, daemon):
     assert site.cli("lease", "release", "deploy", token).returncode == 0
     assert site.cli("lease", "renew", "deploy", token).returncode == 1
     until(lambda: site.cli("lease", "list").stdout == "No leases.\n")
+
+
+def test_the_daemon_stops_while_a_waiting_claim_is_at_the_disk(site, boss, worker):
+    boss.call("lease.claim", taskId="task", ttlMs=FOREVER)
+    worker.send("lease.claim", taskId="task", waitMs=500)
+    worker.call("bus.heartbeat")  # committed after the claim's first attempt
+    with contextlib.closing(sqlite3.connect(site.state / "ledger.db", timeout=PATIENCE)) as db:
+        db.execute("BEGIN IMMEDIATE")
+        site.heartbeats(12)  # the wait runs out, and its last attempt meets the lock
+        site.daemon.terminate()
+        site.event("SUPERVISOR_STOPPING")
+    assert site.daemon.wait(PATIENCE) == 0

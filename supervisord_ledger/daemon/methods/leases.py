@@ -66,7 +66,7 @@ def claim(request: Request, params: ClaimParams) -> Reply:
 
     async def attempt() -> Json:
         # Shielded: a grant that nobody hears of would block the task for a whole term.
-        with trio.CancelScope(shield=True):
+        with leasing.shielded():
             outcome: Json = await outcome_of(partial(leasing.claim, who, wanted, call))
         return outcome
 
