@@ -8,6 +8,7 @@ from .library.results import CallLedgerCallback, HeartbeatResult, OperationFaile
 from .protocol.errors import (
     CallFailed,
     CallNotFound,
+    ClusterUnavailable,
     Conflict,
     DaemonUnavailable,
     Duplicate,
@@ -48,6 +49,7 @@ __all__ = [
     "CallNotFound",
     "CallStartedInfo",
     "CallSupervisorCallback",
+    "ClusterUnavailable",
     "Conflict",
     "CrashedCallInfo",
     "DaemonUnavailable",

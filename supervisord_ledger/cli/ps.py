@@ -25,7 +25,7 @@ _ENDED_SHOWN = 1000
 _MOST_ENDED = 10_000
 _REFRESH = 1.0
 _LIVE_STATES, _ENDED_STATES = ["running", "cleanup"], ["completed", "failed", "aborted"]
-_HEADER = ["ID", "NAME", "STATE", "PID", "AGE", "BEAT", "CPU", "MEM", "DONE", "ENDED", "STATUS"]
+_HEADER = ["ID", "HOST", "NAME", "STATE", "PID", "AGE", "BEAT", "CPU", "MEM", "DONE", "ENDED", "STATUS"]
 _FLEXIBLE = ["NAME", "STATUS"]
 _FIRST_TO_GO = ["BEAT", "MEM", "CPU", "PID", "DONE", "AGE", "STATUS", "ENDED"]  # on a narrow terminal
 
@@ -48,6 +48,7 @@ def configure(parser: Parser) -> None:
     add("--limit", "-n", metavar="N", type=_limit, help="add the last N matches that have ended")
     add("--name", metavar="TEXT", type=well_formed, help="only with this in the name, in any case")
     add("--key", metavar="KEY", type=well_formed, help="only with this key")
+    add("--all-hosts", action="store_true", help="add the operations of the cluster's other hosts")
     add("--json", action="store_true", help="an array of operations")
     add("--watch", "-w", action="store_true", help="draw again each second, until Ctrl-C")
     parser.add_socket()
@@ -92,6 +93,7 @@ def _params(args: argparse.Namespace) -> Json:
         wants_ended = any(state in _ENDED_STATES for state in args.state)
     within = None if args.since is None else min(max(time.time() - args.since, 0), MAX_SECONDS) * 1000
     filters = {"states": args.state, "name": args.name, "key": args.key, "endedWithinMs": within}
+    filters |= {"allHosts": args.all_hosts or None}
     return {
         "ended": (args.limit or _ENDED_SHOWN) if wants_ended else 0,
         "usage": True,
@@ -109,7 +111,7 @@ def _draw(operations: list[Json], params: Json, *, watching: bool) -> None:
         header = [
             name
             for name in _HEADER
-            if any(row.get(name) for row in rows) or (name != "ENDED" and not display.columns())
+            if any(row.get(name) for row in rows) or (name not in ("HOST", "ENDED") and not display.columns())
         ]
         cells: list[list[str | drawing.Text]] = [
             [drawing.state(row[name]) if name == "STATE" else row.get(name, "") for name in header]
@@ -121,9 +123,8 @@ def _draw(operations: list[Json], params: Json, *, watching: bool) -> None:
             optional=[header.index(name) for name in _FIRST_TO_GO if name in header],
         )
     else:
-        nothing = (
-            "No operation matches" if params.keys() - {"ended", "usage", "brief"} else "Nothing is running"
-        )
+        filtered = params.keys() - {"ended", "usage", "brief", "allHosts"}
+        nothing = "No operation matches" if filtered else "Nothing is running"
         message = f"{nothing}. `ps --all` adds what has ended."
         lines = drawing.hanging(
             drawing.text(""), drawing.text("No operations." if params["ended"] else message)
@@ -136,6 +137,7 @@ def _rows(operation: Json) -> list[dict[str, str]]:
     notes = [f"key {operation['key']}" if operation["key"] and not ended else None, operation["reason"]]
     heading = {
         "ID": operation["operationId"][-display.SHORT_ID :],
+        "HOST": operation["host"] or "",
         "NAME": operation["description"] or operation["initiatorId"],
         "STATE": display.operation_state(operation),
         "AGE": display.lifetime(operation["startTime"], ended),
@@ -149,11 +151,12 @@ def _call_row(branches: str, call: Json) -> dict[str, str]:
     blocked = call.get("blockedBy") and f"waits for pid {', '.join(map(str, call['blockedBy']))}"
     measured = call.get("processes")
     return {
+        "HOST": call.get("host", ""),
         "NAME": branches + display.name_of(call),
         "STATE": display.state_of(call),
         "PID": str(call["pid"]),
         "AGE": display.ago(call["startTime"]),
-        "BEAT": display.ago(call["lastHeartbeat"]),
+        "BEAT": display.ago(call["lastHeartbeat"]) if "paused" in call else "",  # known only on its own host
         "CPU": f"{call['cpuPercent']:.0f}%" if measured else "",
         "MEM": display.size(call["memoryBytes"]) if measured else "",
         "DONE": "" if call["progress"] is None else f"{call['progress']:.0%}",

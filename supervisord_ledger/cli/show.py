@@ -1,7 +1,9 @@
 """Tell what one operation did, live or ended: why it ended, what was killed and deleted, and when each call ran."""
 
 import argparse
+import contextlib
 
+from ..protocol.errors import Refused
 from . import output
 from .asking import find_operation, print_json
 from .parsing import Parser
@@ -30,7 +32,9 @@ def run(args: argparse.Namespace) -> int:
         return 0
     from . import drawing, story, timeline
 
-    log = link.call("operation.logs", address)["lines"]
+    log = []
+    with contextlib.suppress(Refused):  # it is on another host
+        log = link.call("operation.logs", address)["lines"]
     last_output = output.last_lines(operation, _OUTPUT_LINES)
     drawing.show(story.tell(operation, log, last_output, None if args.all else _MOST_LISTED))
     if calls := timeline.draw(operation, None if args.all else _MOST_CALLS):

@@ -2,6 +2,7 @@
 
 import argparse
 
+from ..protocol.durations import format_age
 from ..protocol.text import count
 from .asking import connect, print_json
 from .display import ago, print_fields
@@ -22,6 +23,7 @@ def run(args: argparse.Namespace) -> int:
     if args.json:
         print_json(status)
         return 0
+    cluster = status.get("cluster")
     print_fields(
         [
             ("Supervisor", f"{status['supervisorId']} {status['version']}, pid {status['pid']}"),
@@ -34,6 +36,15 @@ def run(args: argparse.Namespace) -> int:
             ("Socket", status["socket"]),
             ("State", status["stateDir"]),
             ("Store error", status["storeError"]),
+            ("Cluster", cluster and f"this is host {cluster['host']}"),
+            ("Cluster error", cluster and cluster["error"]),
+            *(
+                (
+                    "Host",
+                    f"{each['host']}: {each['state']}, heard {format_age(each['heartbeatAgeMs'] / 1000)} ago",
+                )
+                for each in (cluster["hosts"] if cluster else ())
+            ),
             *(
                 ("Crash", f"{ago(crash['detectedAt'])} ago in {crash['operationId'][-8:]}: {crash['reason']}")
                 for crash in status["crashes"][-_CRASHES_SHOWN:]

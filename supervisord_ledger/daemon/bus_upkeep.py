@@ -16,7 +16,6 @@ from ..protocol import framing
 from ..protocol.errors import LedgerError
 from .bus import Bus
 from .core import RECONFIGURED, Core
-from .exchange import perform
 
 EXPORT_FILE = "bus.jsonl"
 _LONGEST_PAUSE = 60.0
@@ -32,12 +31,12 @@ async def compact_for_ever(core: Core, bus: Bus) -> None:
         retention = core.config.bus.retention
         await trio.sleep(min(max(retention / 2, _SHORTEST_PAUSE), _LONGEST_PAUSE))
         with contextlib.suppress(LedgerError):
-            while await perform(bus.vault, partial(compaction.expire, before=time.time() - retention)):
+            while await bus.vault.perform(partial(compaction.expire, before=time.time() - retention)):
                 pass
-            await perform(bus.vault, leases.sweep)
+            await bus.vault.perform(leases.sweep)
             # In commits of their own: a blob must not go before the removal of its message is safe.
             for prefix in "0123456789abcdef":
-                await perform(bus.vault, partial(compaction.sweep_blobs, prefix=prefix))
+                await bus.vault.perform(partial(compaction.sweep_blobs, prefix=prefix))
 
 
 class Export:
@@ -47,6 +46,7 @@ class Export:
         self._core = core
         self._bus = bus
         self._path = folder / EXPORT_FILE
+        self._counter = f"{compaction.EXPORTED} {bus.vault.host}"
 
     async def run(self) -> None:
         complained = False
@@ -54,8 +54,8 @@ class Export:
             try:
                 if self._core.config.bus.export:
                     await self._keep_up()
-                elif await self._bus.vault.look(_mark):
-                    await perform(self._bus.vault, lambda tx: tx.set_counter(compaction.EXPORTED, 0))
+                elif await self._bus.vault.look(self._mark):
+                    await self._bus.vault.perform(lambda tx: tx.set_counter(self._counter, 0))
                 await self._core.until(RECONFIGURED, lambda: self._core.config.bus.export)
             except (LedgerError, OSError) as error:
                 if not complained:
@@ -65,17 +65,25 @@ class Export:
 
     async def _keep_up(self) -> None:
         vault = self._bus.vault
-        last = max(await vault.look(_mark) - 1, await trio.to_thread.run_sync(self._mend))
+        last = max(await vault.look(self._mark) - 1, await trio.to_thread.run_sync(self._mend))
         while self._core.config.bus.export:
             news = self._bus.commits
-            await perform(vault, partial(_note, last))
+            await vault.perform(partial(self._note, last))
             lines, last = await vault.look(partial(_lines_after, last))
             if lines:
                 await trio.to_thread.run_sync(self._append, lines)
             else:
                 await self._core.until(self._bus, partial(self._bus.has_committed_since, news))
                 await trio.sleep(_EXPORT_GATHER)
-        await perform(vault, lambda tx: tx.set_counter(compaction.EXPORTED, 0))
+        await vault.perform(lambda tx: tx.set_counter(self._counter, 0))
+
+    def _mark(self, tx: Transaction) -> int:
+        return tx.counter(self._counter)
+
+    def _note(self, last: int, tx: Transaction) -> None:
+        tx.set_counter(self._counter, last + 1)
+        # A power loss can leave the file ahead of the database; its seqs must not come again.
+        tx.set_counter("seq", max(last, tx.counter("seq")))
 
     def _append(self, lines: bytes) -> None:
         # Opened each time, so that the file can be moved away to rotate it.
@@ -98,16 +106,6 @@ class Export:
 
 def _private(path: str, flags: int) -> int:
     return os.open(path, flags, 0o600)
-
-
-def _mark(tx: Transaction) -> int:
-    return tx.counter(compaction.EXPORTED)
-
-
-def _note(last: int, tx: Transaction) -> None:
-    tx.set_counter(compaction.EXPORTED, last + 1)
-    # A power loss can leave the file ahead of the database; its seqs must not come again.
-    tx.set_counter("seq", max(last, tx.counter("seq")))
 
 
 def _lines_after(last: int, tx: Transaction) -> tuple[bytes, int]:

@@ -57,11 +57,13 @@ class Cleanup:
                 return True
             if record.ending is None or self._operation_of(record).forced:
                 return False
-            calls = (
-                [record]
-                if isinstance(record, Call)
-                else self._core.book.trees[record.operation_id].calls.values()
-            )
+            if isinstance(record, Call):
+                return is_stuck(record)
+            calls = self._core.book.trees[record.operation_id].calls.values()
+            if record.shared and (
+                record.blocked_elsewhere is None or not (calls or record.blocked_elsewhere)
+            ):
+                return False
             return all(map(is_stuck, calls))
 
         await self._core.until(record, is_settled)
@@ -148,15 +150,8 @@ class Cleanup:
             **fields_of(call),
         )
         # It may still be at the work that a key or a lease stands for. Without one, waiting would protect nobody.
-        if self._is_under_key(call):
+        if self._core.book.trees[call.operation_id].is_under_key(call):
             await self._block(call, [call.owner.process], question.over.wait)
-
-    def _is_under_key(self, call: Call) -> bool:
-        tree = self._core.book.trees[call.operation_id]
-        holder: Call | None = call
-        while holder and holder.key is None and not holder.leases:
-            holder = tree.parent(holder)
-        return holder is not None or tree.operation.key is not None
 
     async def _outlast_children(self, call: Call) -> None:
         tree = self._core.book.trees[call.operation_id]

@@ -12,6 +12,7 @@ from pydantic import (
     Field,
     PlainSerializer,
     PlainValidator,
+    SecretStr,
     model_validator,
 )
 
@@ -57,8 +58,13 @@ def _class_name(value: str) -> str:
     return value
 
 
-def _not_built(value: str) -> str:
-    raise ValueError("this version does not have this feature; leave the key out")
+def _database_url(url: SecretStr) -> SecretStr:
+    try:
+        from ..cluster.lane import check_url
+    except ImportError as error:
+        raise ValueError(f"it needs the extra: pip install 'supervisord-ledger[cluster]' ({error})") from None
+    check_url(url.get_secret_value())
+    return url
 
 
 DURATION, SIZE = "duration", "size"
@@ -66,7 +72,6 @@ Duration = Annotated[float, BeforeValidator(parse_duration), DURATION]
 Interval = Annotated[float, BeforeValidator(_interval), DURATION]
 Size = Annotated[int, BeforeValidator(_size), SIZE]
 PathText = Annotated[str, AfterValidator(_path)]
-NotBuilt = Annotated[str, AfterValidator(_not_built)]
 
 
 class Section(BaseModel):
@@ -152,8 +157,8 @@ class Http(Section):
 
 
 class Cluster(Section):
-    url: NotBuilt | None = None
-    host: str | None = None
+    url: Annotated[SecretStr, Field(strict=False), AfterValidator(_database_url)] | None = None
+    host: Annotated[str, Field(pattern=r"^[A-Za-z0-9_.-]+$", max_length=255)] | None = None
 
 
 class Config(Section):

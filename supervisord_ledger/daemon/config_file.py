@@ -9,7 +9,7 @@ import tomllib
 from collections.abc import Iterator
 from typing import Any
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, SecretStr, ValidationError
 
 from ..protocol import paths
 from ..protocol.durations import format_duration
@@ -98,7 +98,9 @@ def _lines(section: BaseModel) -> Iterator[str]:
         if isinstance(value, Tokens):
             yield from [f"# tokens: {value!r}"] if value else []
             continue
-        if DURATION in metadata:
+        if isinstance(value, SecretStr):
+            value = str(value)  # asterisks
+        elif DURATION in metadata:
             value = format_duration(value)
         elif SIZE in metadata and value % 1024**2 == 0:
             value = f"{value // 1024**2}MiB"

@@ -28,25 +28,6 @@ def promise(
     return answer
 
 
-async def perform(vault: Vault, work: Callable[[Transaction], T]) -> T:
-    return await outcome_of(lambda done: vault.submit(Job(work, done)))
-
-
-async def outcome_of(begin: Callable[[Callable[[T | LedgerError], None]], None]) -> T:
-    over = trio.Event()
-    outcomes: list[T | LedgerError] = []
-
-    def done(outcome: T | LedgerError) -> None:
-        outcomes.append(outcome)
-        over.set()
-
-    begin(done)
-    await over.wait()
-    if isinstance(outcomes[0], LedgerError):
-        raise outcomes[0].again()
-    return outcomes[0]
-
-
 class Doorbells:
     """Listen before you look, and no ring in between is missed."""
 

@@ -18,10 +18,10 @@ from .exchange import Doorbells
 
 
 class Leasing:
-    def __init__(self, core: Core, vault: Vault, host: str) -> None:
+    def __init__(self, core: Core, vault: Vault) -> None:
         self._core = core
         self._vault = vault
-        self.host = host
+        self.host = vault.host
         self.bells = Doorbells()
         core.on(events.CallRemoved, lambda event: self._on_removed(event.call))
         self._shields: set[trio.CancelScope] = set()

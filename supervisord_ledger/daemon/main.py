@@ -28,7 +28,7 @@ from .server import Server, raise_descriptor_limit
 LOG_FILE = "daemon.log"
 _RESUME_AFTER_STOP = 300.0  # long enough for an upgrade
 _LAST_COMMIT = 3.0
-_NEED_RESTART = ("socket", "state_dir", "supervisor", "store")
+_NEED_RESTART = ("socket", "state_dir", "supervisor", "cluster", "store")
 
 
 @dataclass
@@ -146,6 +146,8 @@ class _Life:
             self._premises.remove_socket()
         self._manager.stopping()
         core.log.info("SUPERVISOR_STOPPING", message="Stopping; running work goes on.")
+        if daemon.cluster and not await daemon.cluster.membership.leave(_RESUME_AFTER_STOP):
+            return
         for session in daemon.sessions:
             if session.wants_heartbeats:
                 patience = max(_RESUME_AFTER_STOP, core.timing.client_patience)

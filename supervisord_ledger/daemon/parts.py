@@ -1,6 +1,8 @@
 """The daemon's parts, wired together. Listeners hear an event in the order they are made here."""
 
 import time
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING
 
 from ..ledger.model import Call
 from ..store.store import Store
@@ -18,10 +20,14 @@ from .heartbeats import Heartbeats
 from .hooks import Hooks
 from .key_queue import KeyQueue
 from .leasing import Leasing
+from .replies import Reply
 from .sessions import Sessions
 from .temporaries import Temporaries
 from .terminator import Terminator
 from .transcripts import Transcripts
+
+if TYPE_CHECKING:
+    from .federation.cluster import Cluster
 
 
 class Daemon:
@@ -46,8 +52,15 @@ class Daemon:
         self.hooks = Hooks(core, supervisor, store.committed, self.heartbeats.check, self._request_cleanup)
         terminator = Terminator(core, self.sessions, errands)
         self.cleanup = Cleanup(core, self.sessions, terminator, self.temporaries, self.hooks)
-        self.bus = Bus(core, store)
-        self.leasing = Leasing(core, store, "")
+        self.cluster: Cluster | None = None
+        self.wrappers: Mapping[str, Callable[..., Reply]] = {}
+        if core.config.cluster.url:
+            from .federation import cluster, methods
+
+            self.cluster, self.wrappers = cluster.Cluster(self, core), methods.WRAPPERS
+        vault = self.cluster.vault if self.cluster else store
+        self.bus = Bus(core, vault)
+        self.leasing = Leasing(core, vault)
         self.key_queue = KeyQueue(core, self.sessions)
 
     def watch(self, call: Call, not_before: float = 0) -> None:

@@ -4,7 +4,7 @@ import time
 
 import trio
 
-from ..ledger.model import Call, Resource
+from ..ledger.model import Call, Cause, Ending, Resource
 from ..processes import table
 from ..protocol.text import count
 from ..store import history, rows
@@ -46,6 +46,18 @@ async def recover(daemon: Daemon) -> None:
             daemon.sessions.lose(session, "died while the supervisor was down")
         else:
             daemon.sessions.lose(session, "was lost in a reboot")
+
+    if daemon.cluster:
+        await daemon.cluster.start()
+    else:
+        for operation in operations:
+            if operation.shared:
+                book.end_operation(
+                    operation, Ending(Cause.CRASHED, "this host has left the cluster", time.time())
+                )
+                operation.shared = False
+                book.conclude(operation, None, time.time())
+        core.publish()
 
     soonest = trio.current_time() + _TIME_TO_REPORT
     for operation in operations:

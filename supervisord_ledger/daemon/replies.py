@@ -3,6 +3,7 @@
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
+from ..exchange.vault import outcome_of
 from ..protocol.errors import LedgerError
 from ..protocol.framing import Json
 
@@ -42,3 +43,12 @@ class InOrder:
 
 
 Reply = Json | LedgerError | Promise | Later | InOrder
+
+
+async def outcome(reply: Reply) -> Json:
+    """Follow a reply to its end. Raises its error."""
+    while not isinstance(reply, dict):
+        if isinstance(reply, LedgerError):
+            raise reply
+        reply = await (outcome_of(reply.then) if isinstance(reply, Promise) else reply.wait())
+    return reply

@@ -3,7 +3,7 @@
 from .vault import Transaction
 
 _AT_ONCE = 2000
-# While the export is on, this counter is one more than the last seq that it holds.
+# For each host whose export is on, a counter of this name is one more than the last seq that it holds.
 EXPORTED = "exported"
 _NOT_ASIDE = "NOT EXISTS (SELECT 1 FROM skipped WHERE skipped.seq = messages.seq AND kind = 'aside')"
 
@@ -41,7 +41,7 @@ def make_room(tx: Transaction, who: str, needed: int) -> int:
 
 
 def _removable(tx: Transaction, who: str, broadcasts_until: int, before: float) -> list[tuple[int, int]]:
-    exported = tx.counter(EXPORTED)
+    exported = tx.value("SELECT min(value) FROM counters WHERE name LIKE ? AND value > 0", f"{EXPORTED} %")
     last = exported - 1 if exported else tx.counter("seq")
     found = tx.rows(
         "SELECT seq, size FROM skipped JOIN messages USING (seq, who)"

@@ -84,6 +84,8 @@ def renew(tx: Transaction, who: str, task_id: str, token: int, ttl: float | None
     )
     if not found:
         raise _lost(task_id, token)
+    if ttl is not None:
+        tx.tell("lease", who, task_id)  # it may end sooner than those who wait for it think
     return {"token": token, "expiresInMs": _document(now, *found[0])["expiresInMs"]}
 
 
@@ -96,16 +98,20 @@ def release(tx: Transaction, who: str, task_id: str, token: int) -> Json:
     )
     if not found:
         raise _lost(task_id, token)
+    tx.tell("lease", who, task_id)
     return {"operationId": found[0][0], "callId": found[0][1]}
 
 
 def free_call(tx: Transaction, operation_id: str, call_id: str) -> list[tuple[str, str]]:
     """Returns the users and tasks that were freed."""
-    return tx.rows(
+    freed = tx.rows(
         "UPDATE leases SET call_id = NULL, expires_at = 0 WHERE operation_id = ? AND call_id = ?"
         " RETURNING who, task_id",
         *(operation_id, call_id),
     )
+    for who, task_id in freed:
+        tx.tell("lease", who, task_id)
+    return freed
 
 
 def tied_calls(tx: Transaction, host: str) -> list[tuple[str, str]]:

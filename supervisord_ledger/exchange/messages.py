@@ -72,6 +72,8 @@ def publish(
         " payload, blob) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
         rows,
     )
+    for recipient in {draft.recipient for batch in batches for draft in batch} if rows else ():
+        tx.tell("message", who, recipient)
     tx.set_counter("seq", seq)
     tx.set_counter(f"bytes {who}", used)
     return outcomes

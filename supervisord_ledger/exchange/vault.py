@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
+import trio
+
 from ..protocol.errors import LedgerError
 
 T = TypeVar("T")
@@ -41,6 +43,9 @@ class Transaction(ABC):
     def matching(self, words: list[str]) -> tuple[str, str]:
         """A condition on the table `message_words` that all of `words` occur, and its one value."""
 
+    def tell(self, kind: str, *about: object) -> None:  # noqa: B027
+        """At the commit, wake whoever waits for this on other hosts, if there are any."""
+
     def value(self, sql: str, *values: object) -> Any:
         """The first column of the first row, or None."""
         found = self.rows(sql, *values)
@@ -65,6 +70,7 @@ class Job(Generic[T]):
     done: Callable[[T | LedgerError], None]
     durable: bool = False  # its commit must survive a power loss
     insistent: bool = False  # tried again until a commit works
+    reads_only: bool = False
 
 
 def attempt(job: Job[Any], tx: Transaction, database_error: type[Exception]) -> object:
@@ -90,7 +96,24 @@ def conclude(jobs: list[Job[Any]], outcomes: list[object] | LedgerError) -> list
     return [job for job in jobs if failed and job.insistent]
 
 
+async def outcome_of(begin: Callable[[Callable[[T | LedgerError], None]], None]) -> T:
+    over = trio.Event()
+    outcomes: list[T | LedgerError] = []
+
+    def done(outcome: T | LedgerError) -> None:
+        outcomes.append(outcome)
+        over.set()
+
+    begin(done)
+    await over.wait()
+    if isinstance(outcomes[0], LedgerError):
+        raise outcomes[0].again()
+    return outcomes[0]
+
+
 class Vault(ABC):
+    host = ""  # tells this daemon's rows from those of others that use the same database
+
     @abstractmethod
     def submit(self, job: Job[Any]) -> None:
         """Jobs take effect in the order they were submitted."""
@@ -106,3 +129,6 @@ class Vault(ABC):
     @abstractmethod
     def account(self, uid: int) -> str:
         """The name under which this user's messages and leases are kept."""
+
+    async def perform(self, work: Callable[[Transaction], T], *, reads_only: bool = False) -> T:
+        return await outcome_of(lambda done: self.submit(Job(work, done, reads_only=reads_only)))

@@ -26,12 +26,15 @@ MAX_ATTACHED = 1024
 
 def over(record: Operation | Call) -> OperationFailed:
     """The error for work that comes too late."""
-    ending = record.ending
-    assert ending is not None
+    assert record.ending is not None
+    return too_late(record.operation_id, record.ending, over=record.removed_at is not None)
+
+
+def too_late(operation_id: str, ending: Ending, *, over: bool) -> OperationFailed:
     return OperationFailed(
         f"too late: {ending.reason}",
-        operationId=record.operation_id,
-        over=record.removed_at is not None,
+        operationId=operation_id,
+        over=over,
         cause=ending.cause,
         reason=ending.reason,
         originCallId=ending.origin,
@@ -94,6 +97,19 @@ class Book:
         join = self._take_part(operation, operation.initiator)
         join.count = 1
         return join
+
+    def adopt(self, operation: Operation) -> None:
+        """Take a part in another host's operation."""
+        self._index_operation(operation)
+        self.events.append(events.Changed(operation))
+
+    def conclude(self, operation: Operation, verdict: Ending | None, at: float) -> None:
+        """End a shared operation whose part here is done. `verdict` is the cluster's, which may not be ours."""
+        tree = self.trees.get(operation.operation_id)
+        if tree and operation.ending and not tree.calls:
+            if verdict:
+                operation.ending, operation.exit_status = verdict, rules.exit_status(verdict)
+            self._end(operation, at)
 
     def join(self, operation: Operation, owner: Owner, serial: int | None) -> Join:
         self._check_running(operation)
@@ -158,7 +174,7 @@ class Book:
         self._check_running(operation)
         if self.call(call.operation_id, call.call_id):
             raise Duplicate(f"operation {call.operation_id} already has a call {call.call_id}")
-        if call.parent_id is not None:
+        if call.parent_id is not None and not call.parent_is_far:
             parent = self.call(call.operation_id, call.parent_id)
             if parent is None or parent.removed_at is not None:
                 raise CallNotFound(f"operation {call.operation_id} has no live call {call.parent_id}")
@@ -211,6 +227,10 @@ class Book:
             whole = rules.ends_operation(call, ending.cause)
             self._mark(self.trees[call.operation_id], ending, origins=[call], whole=whole)
             call.needs_cleanup = needs_cleanup
+
+    def take_along(self, call: Call, ending: Ending) -> None:
+        """Its parent on another host is ending."""
+        self._mark(self.trees[call.operation_id], ending, tops=[call])
 
     def report(self, call: Call, ending: Ending, result: Any, error: str | None, needs_cleanup: bool) -> None:
         """A client says how the call went. Raises if the ledger already holds another verdict."""
@@ -308,6 +328,12 @@ class Book:
         operation = tree.operation
         if operation.ending is None or tree.calls:
             return
+        if operation.shared:
+            self.events.append(events.PartDone(operation))
+        else:
+            self._end(operation, at)
+
+    def _end(self, operation: Operation, at: float) -> None:
         operation.removed_at = at
         del self.trees[operation.operation_id]
         for join in operation.joins.values():

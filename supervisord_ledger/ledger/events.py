@@ -27,6 +27,13 @@ class OperationEnded:
 
 
 @dataclass(slots=True)
+class PartDone:
+    """Nothing of a shared operation is left on this host. It ends through `conclude`."""
+
+    operation: Operation
+
+
+@dataclass(slots=True)
 class CallStarted:
     call: Call
 
@@ -66,6 +73,7 @@ Event = (
     | ParticipantJoined
     | OperationEnding
     | OperationEnded
+    | PartDone
     | CallStarted
     | CallsMarked
     | CallRemoved

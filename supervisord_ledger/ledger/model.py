@@ -93,6 +93,11 @@ class Operation:
     ending: Ending | None = None
     exit_status: int | None = None
     forced: bool = False
+    shared: bool = False  # other hosts have parts in it, so it ends when the cluster says
+    home: str | None = None  # the host where it began, unless that is this one
+    blocked_elsewhere: tuple[int, ...] | None = (
+        None  # the pids that other hosts wait for; None while they work
+    )
     removed_at: float | None = None
 
     @property
@@ -118,6 +123,7 @@ class Call:
     operation_id: str
     call_id: str
     parent_id: str | None = None
+    parent_is_far: bool = False  # on another host
     owner: Owner
     serial: int | None = None
     started_at: float

@@ -10,7 +10,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, Required, TypedDict, TypeVar
 
 from ..protocol.durations import MAX_SECONDS
-from ..protocol.errors import DaemonUnavailable, StorageFailed
+from ..protocol.errors import ClusterUnavailable, DaemonUnavailable, StorageFailed
 from ..protocol.framing import Json, new_message_id
 from .operations import calls_to_heed, check_interrupted, describe
 from .options import Duration, check, seconds
@@ -156,11 +156,11 @@ class BusCore:
         return handled
 
     async def _insist(self, name: str, request: Callable[[], Awaitable[T]]) -> T:
-        """Even a poll writes, and a disk that is full for a while must not end every consumer."""
+        """Even a poll writes, and a store that fails for a while must not end every consumer."""
         while True:
             try:
                 return await request()
-            except StorageFailed as error:
+            except (StorageFailed, ClusterUnavailable) as error:
                 log.warning("%s failed, and is tried again: %s", name, error)
             await self._pause(_STORAGE_RETRY)
 

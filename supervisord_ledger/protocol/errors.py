@@ -125,6 +125,12 @@ class StorageFailed(LedgerError):
     code = -32009
 
 
+class ClusterUnavailable(LedgerError):
+    """This needs the other hosts, and their database cannot be used."""
+
+    code = -32010
+
+
 class DaemonUnavailable(LedgerError):
     """No daemon answers. Raised by clients; never sent."""
 

@@ -1,8 +1,10 @@
 """Which operations a listing wants: one rule, for those in memory and those in the database."""
 
+from datetime import datetime
 from typing import NamedTuple
 
 from ..ledger.model import Cause, Operation
+from ..protocol.framing import Json
 
 _ENDED_STATES = {Cause.ENDED: "completed", Cause.ABORTED: "aborted"}
 
@@ -22,6 +24,13 @@ class Selection(NamedTuple):
 
     def matches_ended(self, cause: Cause, description: str | None, key: str | None) -> bool:
         return self._matches(_ENDED_STATES.get(cause, "failed"), description, key)
+
+    def matches_document(self, operation: Json) -> bool:
+        about = operation["description"], operation["key"]
+        if not operation["removalTimestamp"]:
+            return self._matches(operation["operationState"], *about)
+        recent = datetime.fromisoformat(operation["removalTimestamp"]).timestamp() >= self.ended_since
+        return recent and self.matches_ended(Cause(operation["cause"]), *about)
 
     def _matches(self, state: str, description: str | None, key: str | None) -> bool:
         return (

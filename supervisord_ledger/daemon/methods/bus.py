@@ -15,7 +15,7 @@ from ...protocol.errors import InvalidParams, LedgerError
 from ...protocol.framing import Json, new_message_id, to_json
 from ...protocol.times import iso_time
 from ..bus import READERS
-from ..exchange import perform, promise
+from ..exchange import promise
 from ..replies import Later, Promise, Reply
 from .registry import Count, Label, Milliseconds, Note, Params, Request, Shape, method
 
@@ -138,7 +138,7 @@ def poll(request: Request, params: Poll) -> Reply:
         with bus.bells.listen(who, agent) as bell:
             while True:
                 async with request.client.turn("bus"):
-                    found = await perform(bus.vault, lambda tx: messages.poll(tx, who, agent, params.limit))
+                    found = await bus.vault.perform(lambda tx: messages.poll(tx, who, agent, params.limit))
                 if found or trio.current_time() >= deadline:
                     return {"messages": found}
                 # One more look follows the deadline too: it notes that the agent was here until then.
@@ -182,7 +182,7 @@ def find(request: Request, params: Search) -> Reply:
     async def look() -> Reply:
         async with request.client.turn("bus"):
             last = await vault.look(lambda tx: tx.counter("seq"))
-            while await perform(vault, partial(search.index_some, until=last)):
+            while await vault.perform(partial(search.index_some, until=last)):
                 pass
             return {
                 "messages": await vault.look(lambda tx: search.search(tx, who, params.query, params.limit))

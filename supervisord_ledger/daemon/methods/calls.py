@@ -100,23 +100,32 @@ class Fail(CallParams):
 
 @method("call.start", Start)
 def start(request: Request, params: Start) -> Reply:
-    daemon, session = request.daemon, request.session
     operation = request.operation(params)
-    if params.join_within_ms:
-        request.client.check_local("joinWithinMs (must_join)")
-    if params.serial is not None:
-        earlier = session.created.get(params.serial) or daemon.book.call(
-            params.operation_id, params.call_id or ""
-        )
-        if isinstance(earlier, Call) and (earlier.owner, earlier.serial) == (session.owner, params.serial):
-            return _acknowledge_start(request, earlier, again=True)
-    take = partial(_start, request, operation, params)
-    if not params.queue or _is_held_above(request, params):
+    if earlier := repeated(request, params):
+        return _acknowledge_start(request, earlier, again=True)
+    take = partial(start_in, request, operation, params)
+    if not params.queue or is_held_above(request, params):
         return take()
-    return daemon.key_queue.when_free(session, params.key, take)
+    return request.daemon.key_queue.when_free(request.session, params.key, take)
 
 
-def _is_held_above(request: Request, params: Start) -> bool:
+def repeated(request: Request, params: Start) -> Call | None:
+    """The call that this very request has started already."""
+    if params.serial is None:
+        return None
+    session = request.session
+    earlier = session.created.get(params.serial) or request.daemon.book.call(
+        params.operation_id, params.call_id or ""
+    )
+    same = isinstance(earlier, Call) and (earlier.owner, earlier.serial) == (session.owner, params.serial)
+    return earlier if same and isinstance(earlier, Call) else None
+
+
+def new_id(request: Request) -> str:
+    return f"call_{harmless_name(request.agent)}_{request.daemon.book.last_call_number + 1}_{os.urandom(3).hex()}"
+
+
+def is_held_above(request: Request, params: Start) -> bool:
     """Waiting would then never end."""
     book = request.daemon.book
     holder = book.keys.holder(request.client.rights.uid, params.key) if params.key else None
@@ -127,14 +136,16 @@ def _is_held_above(request: Request, params: Start) -> bool:
     return isinstance(holder, Operation) or tree.descends_from(parent, holder)
 
 
-def _start(request: Request, operation: Operation, params: Start) -> Reply:
+def start_in(request: Request, operation: Operation, params: Start, *, parent_is_far: bool = False) -> Reply:
     daemon, owner = request.daemon, request.session.owner
+    if params.join_within_ms:
+        request.client.check_local("joinWithinMs (must_join)")
     daemon.store.check_working()
     moment, timeout, keeper = now(), seconds(params.timeout_ms), params.keeper
-    name = harmless_name(owner.participant_id)
     call = Call(
         operation_id=operation.operation_id,
-        call_id=params.call_id or f"call_{name}_{daemon.book.last_call_number + 1}_{os.urandom(2).hex()}",
+        call_id=params.call_id or new_id(request),
+        parent_is_far=parent_is_far,
         parent_id=params.parent_call_id,
         owner=owner,
         serial=params.serial,

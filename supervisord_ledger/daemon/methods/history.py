@@ -19,6 +19,7 @@ class Find(Params):
 
 
 class Listing(Params):
+    all_hosts: bool = False
     ended: Annotated[int, Field(ge=0, le=10_000)] = 0
     usage: bool = False
     brief: bool = False

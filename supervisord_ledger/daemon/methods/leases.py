@@ -1,15 +1,17 @@
 """Leases."""
 
 import math
+import os
 from functools import partial
 
 import trio
 
 from ...exchange import leases
 from ...exchange.leases import Claim
+from ...exchange.vault import outcome_of
 from ...protocol.errors import InvalidParams, LedgerError
 from ...protocol.framing import Json
-from ..exchange import outcome_of, promise
+from ..exchange import promise
 from ..replies import Later, Promise, Reply
 from .registry import (
     CallParams,
@@ -52,7 +54,12 @@ def claim(request: Request, params: ClaimParams) -> Reply:
     elif params.operation_id or params.call_id:
         raise InvalidParams("to tie a lease to a call, give both operationId and callId")
     owner = request.session.owner
-    name = None if params.serial is None else f"{owner.process.pid} {params.serial} {owner.token!r}"
+    # Without a serial it still needs a name: the daemon itself repeats a claim whose commit was cut off.
+    name = (
+        os.urandom(8).hex()
+        if params.serial is None
+        else f"{owner.process.pid} {params.serial} {owner.token!r}"
+    )
     wanted = Claim(
         params.task_id,
         request.agent,

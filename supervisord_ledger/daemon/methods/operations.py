@@ -50,9 +50,9 @@ class Abort(OperationParams):
     force: bool = False
 
 
-def _new_id(wall: float, participant: str) -> str:
+def new_id(participant: str) -> str:
     name = harmless_name(participant)
-    return f"{iso_time(wall).replace('-', '').removesuffix('Z')}-{name}-{os.urandom(4).hex()}"
+    return f"{iso_time(time.time()).replace('-', '').removesuffix('Z')}-{name}-{os.urandom(4).hex()}"
 
 
 def _membership(operation: Operation, join: Join) -> Json:
@@ -73,16 +73,16 @@ def create(request: Request, params: Create) -> Reply:
         request.client.check_local("outputPath (run --detach)")
     if isinstance(earlier := session.created.get(params.serial), Operation):
         return daemon.archive.acknowledge(_membership(earlier, Join(session.owner, 1, 1)))
-    take = partial(_create, request, params)
+    take = partial(create_as, request, params)
     return daemon.key_queue.when_free(session, params.key, take) if params.queue else take()
 
 
-def _create(request: Request, params: Create) -> Reply:
+def create_as(request: Request, params: Create, operation_id: str | None = None) -> Reply:
     daemon, session = request.daemon, request.session
     daemon.store.check_working()
     moment, timeout = now(), seconds(params.timeout_ms)
     operation = Operation(
-        operation_id=_new_id(moment.wall, session.owner.participant_id),
+        operation_id=operation_id or new_id(request.agent),
         initiator=session.owner,
         serial=params.serial,
         started_at=moment.wall,

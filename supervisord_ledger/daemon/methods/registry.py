@@ -120,6 +120,7 @@ def dispatch(daemon: Daemon, client: Client, name: str, params: Json) -> Reply:
         ]
         raise InvalidParams(f"bad parameters for {name}: {'; '.join(problems)}") from None
     try:
-        return handler(Request(daemon, client), valid)
+        request, wrapper = Request(daemon, client), daemon.wrappers.get(name)
+        return wrapper(request, valid, handler) if wrapper else handler(request, valid)
     finally:
         daemon.core.publish()

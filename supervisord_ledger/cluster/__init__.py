@@ -1,0 +1,1 @@
+"""What hosts share, in PostgreSQL. Needs the extra `[cluster]`."""

@@ -1,0 +1,1 @@
+"""The daemon's side of a cluster. Imported only when `cluster.url` is set."""
