@@ -1,5 +1,6 @@
 import pytest
 from hypothesis import HealthCheck, settings
+from support import postgres
 from support.site import Site
 
 settings.register_profile(
@@ -33,3 +34,18 @@ def site():
 def daemon(site):
     """A daemon with the default settings, running at `site`."""
     return site.serve()
+
+
+@pytest.fixture(scope="session")
+def empty_database():
+    if not postgres.BIN:
+        pytest.skip("needs PostgreSQL")
+    with postgres.template() as folder:
+        yield folder
+
+
+@pytest.fixture
+def database(site, empty_database):
+    """A PostgreSQL server of the test's own."""
+    with postgres.Server(empty_database, site / "postgres") as server:
+        yield server

@@ -2,12 +2,15 @@ import pytest
 from support.site import FAST_BEATS
 
 
-@pytest.fixture
-def serve(site):
-    """Start the daemon with fast heartbeats and these settings."""
+@pytest.fixture(params=["sqlite", "postgresql"])
+def serve(site, request):
+    """Start the daemon, on each store in turn, with fast heartbeats and these settings."""
+    store = (
+        {"cluster": {"url": request.getfixturevalue("database").url}} if request.param == "postgresql" else {}
+    )
 
     def serve(timing=None, **settings):
-        return site.serve(timing=FAST_BEATS | (timing or {}), **settings)
+        return site.serve(timing=FAST_BEATS | (timing or {}), **store, **settings)
 
     return serve
 

@@ -129,15 +129,19 @@ class Site:
     def configure(self, **settings):
         self.config.write_text(toml({"log": {"format": "json"}} | settings))
 
-    def serve(self, *, prefix=(), env=None, **settings):
+    def serve(self, *, prefix=(), env=None, wait=True, **settings):
         """Start a daemon and wait until it answers. Without settings, those of the last one stand."""
         if settings or not self.config.exists():
             self.configure(**settings)
         words = ["serve", "--config", self.config, "--socket", self.socket, "--state-dir", self.state]
         with self.log.open("a") as log:
             self.daemon = self.spawn(*prefix, PROGRAM, *words, stdout=log, stderr=log, env=env)
-        until(self._daemon_answers, "the daemon to answer")
+        if wait:
+            self.await_daemon()
         return self.daemon
+
+    def await_daemon(self):
+        until(self._daemon_answers, "the daemon to answer")
 
     def _daemon_answers(self):
         assert self.daemon.poll() is None, self.log_text()
