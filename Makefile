@@ -3,7 +3,7 @@ BIN := .venv/bin
 READY := .venv/.ready
 NODE_READY := $(if $(shell command -v npm),examples/node/node_modules)
 
-.PHONY: chaos demo test lint
+.PHONY: bench chaos demo test lint
 
 demo: $(READY)
 	PATH="$(CURDIR)/$(BIN):$$PATH" sh examples/demo.sh
@@ -13,6 +13,9 @@ test: lint $(NODE_READY)
 
 chaos: $(READY)
 	PYTHONPATH=tests $(BIN)/python -m chaos $(CHAOS_FLAGS)
+
+bench: $(READY)
+	PYTHONPATH=tests $(BIN)/python -m benchmarks $(ONLY)
 
 lint: $(READY)
 	$(BIN)/ruff check .
