@@ -251,3 +251,24 @@ def test_a_participants_name_cannot_shape_an_id(site, daemon):
     client = site.client("../../etc/pass wd\n")
     assert re.fullmatch(r"[\w:.-]+", operation := client.create(), re.ASCII) and ".." not in operation
     assert client.get(operation)["initiatorId"] == "../../etc/pass wd\n"
+
+
+def test_a_client_that_answers_as_it_reads_gets_through_a_burst(site, daemon):
+    """It blocks in writing an answer while megabytes still wait for it to read."""
+    with socket.socket(socket.AF_UNIX) as sock, sock.makefile("rb") as lines:
+        sock.settimeout(30)
+        sock.connect(str(site.socket))
+
+        def send(**message):
+            sock.sendall(json.dumps({"jsonrpc": "2.0", **message}).encode() + b"\n")
+
+        operation = site.client().create()
+        send(method="hello", params={"participantId": "simple"})
+        for _ in range(2000):
+            send(method="call.start", params={"operationId": operation})
+        until(lambda: len(site.observer.call("supervisor.status")["activeCalls"]) == 2000)
+        abort = site.observer.send("operation.abort", operationId=operation, reason="long " * 800)
+        for _ in range(2000):
+            send(id=next(each for each in map(json.loads, lines) if "id" in each)["id"], result=None)
+        site.observer.result(abort)
+    assert not site.events("CLEANUP_UNANSWERED")

@@ -53,6 +53,7 @@ class SocketWire(Wire):
         self._lines = LineSplitter()
         self._outgoing = bytearray()
         self._flushed: trio.Event | None = None
+        self._asked_while_behind = 0
         self._corked = False
         self._broken = False
 
@@ -63,7 +64,10 @@ class SocketWire(Wire):
     async def read_lines(self, handle: Callable[[bytes | None], None]) -> None:
         """Until the client stops sending. A line over a limit comes as None."""
         while True:
-            await self.room()
+            # Only requests are held back. A client may be unable to read on until its answers are taken.
+            if self._asked_while_behind > _CHUNK:
+                await self.room()
+                self._asked_while_behind = 0
             await trio.lowlevel.wait_readable(self._socket)
             try:
                 data = self._socket.recv(_CHUNK)
@@ -127,6 +131,10 @@ class SocketWire(Wire):
         self._buffers.add(self._uid, len(data))
         if not self._corked:
             self._push()
+
+    def note_request(self, size: int) -> None:
+        if len(self._outgoing) > _BACKED_UP:
+            self._asked_while_behind += size
 
     async def room(self) -> None:
         """Wait while the client is far behind in reading."""
