@@ -7,7 +7,7 @@ from typing import NamedTuple
 from ..ledger import events
 from ..protocol.errors import LedgerError
 from .core import Core
-from .replies import Promise, Reply
+from .replies import Promise, Reply, Withdrawable
 from .sessions import Session, Sessions
 
 
@@ -30,10 +30,10 @@ class KeyQueue:
         uid = session.owner.rights.uid
         if key is None or not self._core.book.keys.holder(uid, key):
             return take()
-        promise = Promise()
-        self._waiting.setdefault((uid, key), deque()).append(_Waiter(session, take, promise))
+        waiter: _Waiter = _Waiter(session, take, Withdrawable(lambda: self._waiting[uid, key].remove(waiter)))
+        self._waiting.setdefault((uid, key), deque()).append(waiter)
         self._keys_of.setdefault(session, set()).add((uid, key))
-        return promise
+        return waiter.promise
 
     def _pass_on(self, key: tuple[int, str]) -> None:
         waiting = self._waiting.get(key)

@@ -70,7 +70,10 @@ def serve(options: Options) -> None:
         try:
             trio.run(life.run, config, store, supervisor, clock=SystemClock())
         except* LedgerError as refusals:
-            raise refusals.exceptions[0] from None
+            refusal: BaseException = refusals
+            while isinstance(refusal, BaseExceptionGroup):
+                refusal = refusal.exceptions[0]
+            raise refusal from None
 
 
 def _open_http(config: Config) -> Callable[..., Awaitable[None]] | None:

@@ -12,7 +12,7 @@ from ..protocol import framing
 from ..protocol.errors import InvalidParams, InvalidRequest, LedgerError, LimitExceeded, Refused
 from ..protocol.framing import Json
 from .backlog import REQUEST, TASK, Backlog, cost_of
-from .replies import InOrder, Later, Promise, Reply
+from .replies import InOrder, Later, Promise, Reply, Withdrawable
 from .wire import SocketWire
 
 # Past these a request is refused. Not reading instead would also hold up the client's health answers.
@@ -84,7 +84,7 @@ class Peer:
         self._barrier: trio.Event | None = None
         self._held: deque[tuple[str, Json, _Request]] = deque()
         self._closed = False
-        self._waits: dict[object, trio.CancelScope] = {}
+        self._waits: dict[object, trio.CancelScope | Withdrawable] = {}
 
     async def serve(self) -> None:
         """Returns when the client has stopped sending and each of its requests has had its effect."""
@@ -180,6 +180,7 @@ class Peer:
         self._respond(request, {})
 
     def _respond(self, request: _Request, reply: Json | LedgerError) -> None:
+        self._waits.pop(request.id, None)
         if not request.wants_answer:
             request.done(None)
         elif isinstance(reply, LedgerError):
@@ -204,6 +205,8 @@ class Peer:
         if isinstance(reply, (dict, LedgerError)):
             self._respond(request, reply)
         elif isinstance(reply, Promise):
+            if isinstance(reply, Withdrawable):
+                self._waits[request.id] = reply
             reply.then(partial(self._follow, request))
         elif isinstance(reply, Later):
             scope = self._waits[request.id] = trio.CancelScope()
@@ -221,8 +224,6 @@ class Peer:
                 reply = await pending.wait()
             except Exception as error:
                 reply = self._as_reply(error)
-        if self._waits.get(request.id) is scope:
-            del self._waits[request.id]
         self._follow(request, reply)
 
     async def _await_in_order(self, request: _Request, pending: InOrder, barrier: trio.Event) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
 from ..exchange.vault import outcome_of
-from ..protocol.errors import LedgerError
+from ..protocol.errors import LedgerError, Refused
 from ..protocol.framing import Json
 
 
@@ -26,6 +26,21 @@ class Promise:
         self._listener = listener
         if self._reply is not None:
             listener(self._reply)
+
+
+class Withdrawable(Promise):
+    """A place in a queue, which the client can give up."""
+
+    __slots__ = ("_withdraw",)
+
+    def __init__(self, withdraw: Callable[[], object]) -> None:
+        super().__init__()
+        self._withdraw = withdraw
+
+    def cancel(self) -> None:
+        if self._reply is None:
+            self._withdraw()
+            self.keep(Refused("the wait was cancelled"))
 
 
 @dataclass(slots=True)

@@ -15,7 +15,11 @@ from ..protocol.framing import Json
 from .flags import Flag
 from .runtime import log
 
-Reply = Flag[Json | LedgerError]
+
+class Reply(Flag[Json | LedgerError]):
+    __slots__ = ("abandon",)
+
+    abandon: Callable[[], object]  # cuts the request's wait in the daemon short
 
 
 def result_of(reply: Reply) -> Json:
@@ -36,7 +40,8 @@ class Connection:
         self._closed: Flag[None] | None = None
         self._posting = threading.RLock()
         self._bell = os.eventfd(0, os.EFD_CLOEXEC | os.EFD_NONBLOCK)
-        threading.Thread(target=self._serve, name="ledger-connection", daemon=True).start()
+        self._thread = threading.Thread(target=self._serve, name="ledger-connection", daemon=True)
+        self._thread.start()
 
     @property
     def online(self) -> bool:
@@ -51,13 +56,9 @@ class Connection:
         method: str,
         params: Json,
         on_reply: Callable[[Reply], object] | None = None,
-        abandoned: Flag[None] | None = None,
     ) -> Reply:
-        """`on_reply` runs on the connection's thread, before whatever the daemon says next.
-
-        Setting `abandoned` cuts the request's wait in the daemon short.
-        """
-        reply: Reply = Flag()
+        """`on_reply` runs on the connection's thread, before whatever the daemon says next."""
+        reply = Reply()
         if on_reply:
             reply.then(lambda: on_reply(reply))
 
@@ -76,14 +77,17 @@ class Connection:
             self._timing = (self._link and self._link.timing) or self._timing
             reply.set(outcome)
 
-        if abandoned:
-            abandoned.then(lambda: self.post(lambda: self._link.cancel(settle) if self._link else None))
+        reply.abandon = partial(self.post, lambda: self._link.cancel(settle) if self._link else None)
         if not self.post(send):
             reply.set(DaemonUnavailable("the ledger has been closed"))
         return reply
 
     def post(self, job: Callable[[], None]) -> bool:
         """Run `job` on the connection's thread. False once it is closed."""
+        if threading.current_thread() is self._thread and self._closed is None:
+            # Without the lock, which a thread may hold while its signal handler waits for us.
+            self._jobs.append(job)
+            return True
         with self._posting:
             if self._closed is not None:
                 return False

@@ -93,13 +93,7 @@ class Participant(Listener):
         """A request that the daemon holds for up to its `waitMs`."""
         calls = (*calls_to_heed(self.runtime), *filter(None, [for_call])) if params.get("waitMs") else ()
         check_interrupted(calls)
-        abandoned: Flag[None] = Flag()
-        reply = self.connection.request(method, params, abandoned=abandoned)
-        try:
-            return await self.answer_to(reply, if_abandoned, calls, timeout)
-        finally:
-            if not reply.is_set:
-                abandoned.set(None)
+        return await self.answer_to(self.connection.request(method, params), if_abandoned, calls, timeout)
 
     async def answer_to(
         self,
@@ -115,6 +109,7 @@ class Participant(Listener):
                 check_interrupted(calls)
                 raise TimeoutError
         except BaseException:
+            reply.abandon()
             if if_abandoned:
                 reply.then(lambda: isinstance(reply.value, dict) and if_abandoned(reply.value))
             raise

@@ -100,8 +100,7 @@ async def _work(
 
 async def _until(call: CallCore, flag: Flag[Json]) -> None:
     await call.runtime.wait(flag, call.interrupted)
-    if call.interrupted.is_set:
-        raise CallFailed(f"call {call.id} was cancelled", cancelled=True)
+    call.check_interrupted()
 
 
 class _Worker:
