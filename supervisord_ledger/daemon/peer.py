@@ -112,11 +112,8 @@ class Peer:
                 raise LimitExceeded("the line is over 16 MiB, or over what is left of limits.memory")
             message = framing.decode(line)
         except LedgerError as error:
-            self._wire.note_request(len(line or b"?"))
             self._send(error_response(error))
             return
-        if not _is_response(message):
-            self._wire.note_request(len(line))
         if isinstance(message, list) and message:
             self._on_batch(message, cost_of(line))
         else:
@@ -146,7 +143,7 @@ class Peer:
                     InvalidRequest(f"id must be a number, or a string of up to {_LONGEST_ID} characters")
                 )
             )
-        if _is_response(message):
+        if "method" not in message and ("result" in message or "error" in message):
             self._on_response(request_id, message)
             return done(None)
         method, params = message.get("method"), message.get("params")
@@ -242,12 +239,6 @@ class Peer:
 
     def _as_reply(self, error: Exception) -> LedgerError:
         return error if isinstance(error, LedgerError) else self._on_bug(error)
-
-
-def _is_response(message: object) -> bool:
-    return (
-        isinstance(message, dict) and "method" not in message and ("result" in message or "error" in message)
-    )
 
 
 def _is_id(value: object) -> bool:

@@ -53,7 +53,7 @@ class SocketWire(Wire):
         self._lines = LineSplitter()
         self._outgoing = bytearray()
         self._flushed: trio.Event | None = None
-        self._asked_while_behind = 0
+        self._asked_for = 0  # the bytes of answers added since the client last kept up
         self._corked = False
         self._broken = False
 
@@ -64,10 +64,6 @@ class SocketWire(Wire):
     async def read_lines(self, handle: Callable[[bytes | None], None]) -> None:
         """Until the client stops sending. A line over a limit comes as None."""
         while True:
-            # Only requests are held back. A client may be unable to read on until its answers are taken.
-            if self._asked_while_behind > _CHUNK:
-                await self.room()
-                self._asked_while_behind = 0
             await trio.lowlevel.wait_readable(self._socket)
             try:
                 data = self._socket.recv(_CHUNK)
@@ -99,16 +95,22 @@ class SocketWire(Wire):
 
     async def in_turns(self, step: Callable[[], bool]) -> None:
         """Repeat `step` until it returns False, but only while the client keeps up, and never for long."""
-        while True:
+        more = True
+        while more:
             turn_ends = time.perf_counter() + _TURN
             with self.corked():
-                while more := step():
-                    if len(self._outgoing) > _BACKED_UP or time.perf_counter() > turn_ends:
-                        break
-            if not more:
-                return
-            await trio.lowlevel.checkpoint()
-            await self.room()
+                while more and self._asked_for < _BACKED_UP and time.perf_counter() < turn_ends:
+                    before = len(self._outgoing)
+                    more = step()
+                    self._asked_for += max(len(self._outgoing) - before, 0)
+            # Only what it asks for holds a client back, not what we ask of it: it may be unable to
+            # read on until its answers are taken.
+            if self._asked_for >= _BACKED_UP:
+                await self.room()
+            if len(self._outgoing) <= _BACKED_UP:
+                self._asked_for = 0
+            if more:
+                await trio.lowlevel.checkpoint()
 
     @contextlib.contextmanager
     def corked(self) -> Iterator[None]:
@@ -131,10 +133,6 @@ class SocketWire(Wire):
         self._buffers.add(self._uid, len(data))
         if not self._corked:
             self._push()
-
-    def note_request(self, size: int) -> None:
-        if len(self._outgoing) > _BACKED_UP:
-            self._asked_while_behind += size
 
     async def room(self) -> None:
         """Wait while the client is far behind in reading."""
