@@ -272,6 +272,7 @@ def test_any_file_gives_settings_that_read_back_or_a_short_refusal(tmp_path, dat
 
 @settings(max_examples=400 * EFFORT)
 @given(key=st.sampled_from(KEYS), value=TOML_VALUES)
+@example(key="limits.calls", value="0x" + "f" * 5000)
 @example(key="socket", value='"\U0010ffff"')
 def test_any_value_for_any_key_does_too(tmp_path, key, value):
     read_config(tmp_path / "config.toml", f"{key} = {value}".encode(errors="replace"))

@@ -24,6 +24,7 @@ _SIZE_UNITS = {"": 1, "b": 1} | {
     for power, prefix in enumerate("kmgt", 1)
     for suffix, base in (("b", 1000), ("ib", 1024), ("", 1024))
 }
+_LARGEST_COUNT = 2**62
 _SMALLEST_SIZE = 64 * 1024
 _SHORTEST_INTERVAL = 0.01
 
@@ -103,13 +104,13 @@ class Timing(Section):
 
 
 class Retention(Section):
-    max_backups: Annotated[int, Field(ge=0)] = 20
+    max_backups: Annotated[int, Field(ge=0, le=_LARGEST_COUNT)] = 20
     history: Duration = 30 * 86400
 
 
 class Limits(Section):
-    connections: Annotated[int, Field(ge=1)] = 4096
-    calls: Annotated[int, Field(ge=1)] = 200_000
+    connections: Annotated[int, Field(ge=1, le=_LARGEST_COUNT)] = 4096
+    calls: Annotated[int, Field(ge=1, le=_LARGEST_COUNT)] = 200_000
     memory: Size = 64 * 1024**2
     disk: Size = 1024**3
 
@@ -141,7 +142,7 @@ class Http(Section):
     stale_after: Interval = 15
     idle_timeout: Interval = 30
     max_body: Size = 1024**2
-    max_connections: Annotated[int, Field(ge=2)] = 1024
+    max_connections: Annotated[int, Field(ge=2, le=_LARGEST_COUNT)] = 1024
     tokens: Annotated[Tokens, PlainValidator(Tokens.parse), PlainSerializer(repr)] = Tokens()
 
     @model_validator(mode="after")

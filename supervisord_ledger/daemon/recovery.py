@@ -18,6 +18,10 @@ _TIME_TO_REPORT = 1.5
 _HEAD_START = 1.0
 # Clients without a supervisor end their work within this time, with room for long graces.
 _LONGEST_UNSUPERVISED = 3600.0
+_DIED = "died while the supervisor was down"
+# For a live client to reconnect, and for the requests that it sends behind its `hello`.
+_TIME_TO_RETURN = 5.0
+_TIME_TO_READ = 0.2
 
 
 async def recover(daemon: Daemon) -> None:
@@ -42,8 +46,10 @@ async def recover(daemon: Daemon) -> None:
         process = session.owner.process
         if waits.is_alive(process):
             core.nursery.start_soon(_welcome_back, daemon, session)
+        elif enclosing := _enclosing_sessions(daemon, session):
+            core.nursery.start_soon(_lose_after_hearing, daemon, session, enclosing)
         elif process.boot == table.boot_id():
-            daemon.sessions.lose(session, "died while the supervisor was down")
+            daemon.sessions.lose(session, _DIED)
         else:
             daemon.sessions.lose(session, "was lost in a reboot")
 
@@ -83,6 +89,27 @@ async def _welcome_back(daemon: Daemon, session: Session) -> None:
     # Others may have changed its calls' temporary resources while it was away.
     for call in daemon.book.calls_of(session.owner):
         daemon.temporaries.tell(session, call)
+
+
+def _enclosing_sessions(daemon: Daemon, dead: Session) -> set[Session]:
+    """Those that live and hold a process tree above its calls, and so may have ended it on purpose."""
+    found = set()
+    for call in daemon.book.calls_of(dead.owner):
+        tree, above = daemon.book.trees[call.operation_id], call
+        while call.ending is None and (parent := tree.parent(above)):
+            above = parent
+            if (above.keeper or above.attached) and waits.is_alive(above.owner.process):
+                found.add(daemon.sessions.of(above.owner))
+    return found
+
+
+async def _lose_after_hearing(daemon: Daemon, dead: Session, enclosing: set[Session]) -> None:
+    """What an enclosing job swept away as it ended has not crashed. The first verdict stands, so wait for it."""
+    with trio.move_on_after(_TIME_TO_RETURN):
+        while not all(session.wire or session.gone for session in enclosing):
+            await trio.sleep(_TIME_TO_READ)
+    await trio.sleep(_TIME_TO_READ)
+    daemon.sessions.lose(dead, _DIED)
 
 
 async def _note_orderly_stop(daemon: Daemon) -> None:

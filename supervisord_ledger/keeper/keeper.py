@@ -52,7 +52,7 @@ class Keeper:
         self._daemon = Liaison(job.socket, self._watch.decide, self._health.check)
         self._link = self._watch.link = self._daemon.link
         self._watch.after_each_round = self._health.look
-        self._entry = registration.Registration(job, self._ask)
+        self._entry = registration.Registration(job, self._ask, self._tell)
 
     def run(self) -> None:
         if self._start():
@@ -67,6 +67,9 @@ class Keeper:
                 raise _Stopped
 
         return self._link.call(method, params, wait)
+
+    def _tell(self, method: str, params: Json) -> None:
+        self._link.request(method, params, lambda _: None)
 
     def _start(self) -> bool:
         try:

@@ -41,9 +41,10 @@ def _description(job: Job) -> str:
 
 
 class Registration:
-    def __init__(self, job: Job, ask: Ask) -> None:
+    def __init__(self, job: Job, ask: Ask, tell: Callable[[str, Json], None]) -> None:
         self._job = job
         self._ask = ask
+        self._tell = tell
         self.call_id = f"run_{os.getpid()}_{os.urandom(3).hex()}"
         self.operation_id: str | None = None
         self.owns_operation = False
@@ -89,11 +90,15 @@ class Registration:
 
     def withdraw(self, why: str, status: int) -> None:
         """The command never ran. Without this, our exit would count as a crash."""
+        failure = self.address | {"error": well_formed(why), "exitStatus": status}
         with contextlib.suppress(LedgerError):
             if self.started:
-                self._ask("call.fail", self.address | {"error": well_formed(why), "exitStatus": status})
+                self._ask("call.fail", failure)
             elif self.owns_operation:
                 self._ask("operation.fail", {"operationId": self.operation_id, "error": well_formed(why)})
+            elif self.operation_id:
+                # The start may have had its effect and only wait for the disk, as this answer would.
+                self._tell("call.fail", failure)
 
     def _create(self, pids: Json) -> None:
         params = {"description": _description(self._job), "outputPath": self._job.output_path, **self._keying}
