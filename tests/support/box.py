@@ -64,6 +64,14 @@ def home(user):
     return "/root" if user == "root" else f"/home/{user}"
 
 
+def build_wheel(folder):
+    """A wheel of the checkout, in a folder that held none."""
+    build = [sys.executable, "-m", "hatchling", "build", "--target", "wheel", "--directory", folder]
+    subprocess.run(build, cwd=ROOT, check=True, capture_output=True)
+    (wheel,) = folder.glob("*.whl")
+    return wheel
+
+
 class Job:
     """A `run` in the box whose command is running. Pids are the box's."""
 
@@ -82,7 +90,13 @@ class Job:
 
 
 class Box:
-    def __init__(self):
+    def __init__(self, pythons=(), shared=None):
+        """`pythons` are further interpreters, and `shared` maps the host's folders to paths in the box."""
+        self._shared = {"/usr": "/usr", sysconfig.get_path("purelib"): _DEPENDENCIES} | (shared or {})
+        for python in (_PYTHON, *pythons):
+            if not python.is_relative_to("/usr"):
+                self._shared[python.parents[1]] = python.parents[1]
+        self.wheel = None  # its path in the box
         self._folder = Path(tempfile.mkdtemp(prefix="ledger-box-"))
         self._tree, self._console = self._folder / "tree", self._folder / "console"
         self._cgroup = _cgroup_mount() / self._folder.name
@@ -111,18 +125,13 @@ class Box:
                 (self._tree / link.name).symlink_to(os.readlink(link))
         for unit in _UNNEEDED_UNITS:
             (self._tree / "etc/systemd/system" / unit).symlink_to("/dev/null")
-        wheels = self._tree / _WHEELS[1:]
-        build = [sys.executable, "-m", "hatchling", "build", "--target", "wheel", "--directory", wheels]
-        subprocess.run(build, cwd=ROOT, check=True, capture_output=True)
+        self.wheel = f"{_WHEELS}/{build_wheel(self._tree / _WHEELS[1:]).name}"
 
     def boot(self):
-        shared = {"/usr": "/usr", sysconfig.get_path("purelib"): _DEPENDENCIES}
-        if not _PYTHON.is_relative_to("/usr"):
-            shared[_PYTHON.parents[1]] = _PYTHON.parents[1]
         nspawn = [
             *("systemd-nspawn", "--boot", "--directory", self._tree, "--machine", "box", "--console=pipe"),
             *("--register=no", "--keep-unit", "--private-network", "--link-journal=no", "--timezone=off"),
-            *(f"--bind-ro={source}:{target}" for source, target in shared.items()),
+            *(f"--bind-ro={source}:{target}" for source, target in self._shared.items()),
             "systemd.unit=multi-user.target",
         ]
         launch = ["unshare", "--mount", "sh", "-ec", _LAUNCH, "launch", self._cgroup]
@@ -170,7 +179,10 @@ class Box:
         subprocess.run(["rm", "-rf", "--one-file-system", self._folder], check=True)
 
     def __truediv__(self, path):
-        """The host's way to an absolute path of the box. It must not lead through an absolute link."""
+        """The host's way to an absolute path of the box. It must not lead through an absolute link.
+
+        Never give it to a program that resolves links by itself, as git does: it would reach the host's file.
+        """
         root = Path(f"/proc/{self._init}/root") if self._init else self._tree
         return root / str(path).lstrip("/")
 
@@ -200,9 +212,9 @@ class Box:
         self._started.append(process)
         return process
 
-    def run(self, *words, **options):
+    def run(self, *words, timeout=3 * PATIENCE, **options):
         process = self.spawn(*words, **options)
-        output, errors = process.communicate(timeout=3 * PATIENCE)
+        output, errors = process.communicate(timeout=timeout)
         self._started.remove(process)
         return subprocess.CompletedProcess(words, process.returncode, output, errors)
 
@@ -269,17 +281,8 @@ class Box:
         self.check(_PYTHON, "-m", "venv", "--without-pip", prefix)
         (packages,) = (self / prefix).glob("lib/python*/site-packages")
         (packages / "dependencies.pth").write_text(f"{_DEPENDENCIES}\n")
-        (wheel,) = (self / _WHEELS).iterdir()
-        pip = [
-            f"{prefix}/bin/python",
-            "-m",
-            "pip",
-            "install",
-            "--no-index",
-            "--no-deps",
-            "--ignore-installed",
-        ]
-        self.check(*pip, f"{_WHEELS}/{wheel.name}")
+        options = ("--no-index", "--no-deps", "--ignore-installed")
+        self.check(f"{prefix}/bin/python", "-m", "pip", "install", *options, self.wheel)
 
     def cli(self, *words, **options):
         return self.run(PROGRAM, *words, **options)
@@ -326,19 +329,26 @@ class Box:
             self.reload("")
 
 
-@pytest.fixture(scope="module")
-def box():
-    """A booted box with the package in PREFIX."""
+@contextlib.contextmanager
+def booted(**options):
+    """A running box with nothing installed."""
     if lacking := _lacking():
         pytest.skip(f"a throwaway systemd needs {lacking}")
-    box = Box()
+    box = Box(**options)
     try:
         box.build()
         box.boot()
-        box.install_wheel()
         yield box
     finally:
         box.destroy()
+
+
+@pytest.fixture(scope="module")
+def box():
+    """A booted box with the package in PREFIX."""
+    with booted() as box:
+        box.install_wheel()
+        yield box
 
 
 @pytest.fixture
