@@ -21,6 +21,7 @@ class Audit:
     def __init__(self, stage, host, options, report):
         self._stage, self._host, self._options, self._report = stage, host, options, report
         self._acknowledged = []
+        self._looked_at = time.monotonic()
 
     def look(self, scenes):
         """Check what has ended. Returns the scenes that go on."""
@@ -30,14 +31,16 @@ class Audit:
         live = self._host.link.call("operation.list")["operations"]
         busy = {operation["description"]: operation for operation in live}
         processes, going_on = self._stage.processes(), []
+        since, self._looked_at = max(self._looked_at, self._host.up_since), time.monotonic()
         for scene in scenes:
+            scene.waited += self._looked_at - since
             present = processes[str(scene.folder)]
             if notes[scene] and scene.name not in busy and not scene.examined:
                 scene.examined = True
                 self._nothing_left(scene, notes[scene], present)
             if scene in deserted and not present and scene.name not in busy:
                 self._conclude(scene)
-            elif time.monotonic() - scene.touched > self._options.patience:
+            elif scene.waited > self._options.patience:
                 self._give_up(scene, present, busy.get(scene.name))
             else:
                 going_on.append(scene)

@@ -20,7 +20,8 @@ class Scene:
         self.plan = plan = Plan(options.seed, self.name, "initiator")
         self.kind = plan.choices(list(_KINDS), list(_KINDS.values()))[0]
         self.sheltered = plan.chance(0.1)  # no fault is aimed at it
-        self.began = self.touched = time.monotonic()
+        self.began = time.monotonic()
+        self.waited = 0  # seconds with a daemon, since the last fault
         self.history, self.statuses = [], {}
         self.shot = set()
         self.harmed = self.examined = False
@@ -33,13 +34,13 @@ class Scene:
         else:
             actor = wire_actor if self.kind == "wire" else library_actor
             self.initiator = stage.fork(
-                self.folder, partial(actor.initiate, plan, options.patience), group=group
+                self.folder, partial(actor.initiate, plan, 4 * options.patience), group=group
             )
         self.participants = [self.initiator]
         for guest in range(plan.choice((0, 0, 1, 2))):
             contained = plan.chance(0.5)
             visit = partial(
-                wire_actor.visit, Plan(options.seed, self.name, guest), options.patience, contained
+                wire_actor.visit, Plan(options.seed, self.name, guest), 4 * options.patience, contained
             )
             self.participants.append(stage.fork(self.folder, visit, group=group))
             if contained:
@@ -71,7 +72,7 @@ class Scene:
         if {(process, number), (process, signal.SIGKILL)} & self._in_force or not process.send(number):
             return False
         self._in_force.add((process, number))
-        self.touched = time.monotonic()
+        self.waited = 0
         self.history.append(f"{time.strftime('%H:%M:%S', time.gmtime())}+{time.time() % 1:.3f} {description}")
         if number != signal.SIGSTOP:
             self.shot.add(process)

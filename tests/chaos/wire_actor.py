@@ -41,7 +41,7 @@ class _Actor:
             if key:
                 witness.hold(key)
             self._steps(call, witness)
-            while depth and plan.chance(0.5):
+            for _ in range(plan.choice((0, 0, 1, 2)) if depth else 0):
                 self.work(depth - 1, call_id)
             link.idle(plan.uniform(0.3, 2))
         finally:
