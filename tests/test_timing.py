@@ -62,6 +62,8 @@ class Bench:
             if answer := self.answers[message["method"]]:
                 self.core.nursery.start_soon(self._answer, message["id"], *answer)
 
+    send_soon = send
+
     async def _answer(self, request_id, delay, result):
         await trio.sleep(delay)
         self.session.on_response(request_id, {"result": result})

@@ -17,6 +17,8 @@ from .core import Core
 from .sessions import Sessions
 
 _ANSWER_TIME = 1.0  # a check counts as missed no sooner, unless heartbeats are faster still
+_WELCOME_PAUSE = 0.01
+_SLOTS = 20  # in the span of the jitter
 _OPEN_CHECKS = 64  # an answer to an older one is ignored
 
 
@@ -39,6 +41,7 @@ class Heartbeats:
         self._core = core
         self._sessions = sessions
         self._scopes: dict[Call | Operation, trio.CancelScope] = {}
+        self._newcomers: dict[Call, tuple[_Pulse, float]] = {}
         self._pulses: dict[Call | Operation, _Pulse] = {}
         core.on(events.OperationCreated, lambda event: self.watch_operation(event.operation))
         core.on(events.OperationEnding, lambda event: self._stop(event.operation))
@@ -49,7 +52,17 @@ class Heartbeats:
         if call.ending is None and call not in self._scopes:
             pulse = self._pulses[call] = _Pulse()
             self._scopes[call] = pulse.scope
-            self._core.nursery.start_soon(self._beat, call, pulse, max(call.deadline or math.inf, not_before))
+            # Most calls end before anything is due for them, and then need no task.
+            if not self._newcomers:
+                self._core.nursery.start_soon(self._welcome)
+            self._newcomers[call] = pulse, max(call.deadline or math.inf, not_before)
+
+    async def _welcome(self) -> None:
+        await trio.sleep(min(_WELCOME_PAUSE, self._core.timing.heartbeat_min))
+        newcomers, self._newcomers = self._newcomers, {}
+        for call, (pulse, deadline) in newcomers.items():
+            if call.ending is None:
+                self._core.nursery.start_soon(self._beat, call, pulse, deadline)
 
     def watch_operation(self, operation: Operation, not_before: float = 0) -> None:
         if operation.ending is None and operation.deadline is not None:
@@ -86,8 +99,12 @@ class Heartbeats:
         limit = self.limit(call)
         return pulse.healthy_at + limit if waits.is_polling(call.owner.process) else pulse.hung_at(limit)
 
-    def _interval(self) -> float:
-        return random.uniform(self._core.timing.heartbeat_min, self._core.timing.heartbeat_max)
+    def _next_check(self, after: float) -> float:
+        """Checks fall on shared slots, so that those of one connection go out in one write."""
+        timing = self._core.timing
+        slot = (timing.heartbeat_max - timing.heartbeat_min) / _SLOTS
+        due = after + random.uniform(timing.heartbeat_min, timing.heartbeat_max - slot)
+        return math.ceil(due / slot) * slot if slot > 1e-6 else due
 
     async def _time_out(self, operation: Operation, scope: trio.CancelScope, deadline: float) -> None:
         with scope:
@@ -97,9 +114,7 @@ class Heartbeats:
             self._core.publish()
 
     async def _beat(self, call: Call, pulse: _Pulse, deadline: float) -> None:
-        next_check = (
-            math.inf if waits.is_polling(call.owner.process) else trio.current_time() + self._interval()
-        )
+        next_check = math.inf if waits.is_polling(call.owner.process) else self._next_check(pulse.healthy_at)
         with pulse.scope:
             while call.ending is None:
                 due = min(next_check, deadline, self._hung_at(call, pulse))
@@ -117,7 +132,7 @@ class Heartbeats:
                     self._end(call, Cause.HUNG, self._verdict(call, pulse))
                 elif now >= next_check:
                     self._send_check(call, pulse, now)
-                    next_check = now + self._interval()
+                    next_check = self._next_check(now)
         session = self._sessions.of(call.owner)
         for request_id in pulse.open_ids:
             session.forget(request_id)

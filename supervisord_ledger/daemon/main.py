@@ -1,8 +1,10 @@
 """The daemon's life: start, serve, reload, stop."""
 
 import contextlib
+import gc
 import os
 import signal
+import sys
 from collections.abc import AsyncIterator, Awaitable, Callable
 from dataclasses import dataclass
 from functools import partial
@@ -67,6 +69,7 @@ def serve(options: Options) -> None:
         contextlib.closing(Logs(config.log)) as logs,
     ):
         life = _Life(options, premises, manager, logs, serve_http)
+        _tune_interpreter()
         try:
             trio.run(life.run, config, store, supervisor, clock=SystemClock())
         except* LedgerError as refusals:
@@ -86,6 +89,14 @@ def _open_http(config: Config) -> Callable[..., Awaitable[None]] | None:
             f"http.listen is set, but {error.name} is not installed; install 'supervisord-ledger[http]'"
         ) from None
     return Listener(config.http).run
+
+
+def _tune_interpreter() -> None:
+    # The store's thread needs the interpreter back after each statement, and would wait 5 ms for it.
+    sys.setswitchinterval(0.001)
+    # Live calls are many and long-lived, and the default thresholds would walk them all again and again.
+    gc.freeze()
+    gc.set_threshold(20_000, 20, 20)
 
 
 class _Life:

@@ -51,7 +51,7 @@ class Session:
         request_id = next(self._ids)
         if self.wire:
             self._listeners[request_id] = listener
-            self.wire.send(framing.request(method, params, request_id))
+            self.wire.send_soon(framing.request(method, params, request_id))
         return request_id
 
     def forget(self, request_id: int) -> None:

@@ -41,6 +41,10 @@ class Wire(ABC):
     @abstractmethod
     async def room(self) -> None: ...
 
+    def send_soon(self, data: bytes) -> None:
+        """It may wait for the loop's next round, to share a write."""
+        self.send(data)
+
     def corked(self) -> contextlib.AbstractContextManager[None]:
         return contextlib.nullcontext()
 
@@ -134,6 +138,12 @@ class SocketWire(Wire):
         if not self._corked:
             self._push()
 
+    def send_soon(self, data: bytes) -> None:
+        if self._flushed is None and not self._broken:
+            self._flushed = trio.Event()
+            self._nursery.start_soon(self._flush, self._flushed)
+        self.send(data)
+
     async def room(self) -> None:
         """Wait while the client is far behind in reading."""
         if len(self._outgoing) > _BACKED_UP:
@@ -169,6 +179,7 @@ class SocketWire(Wire):
                 self._nursery.start_soon(self._flush, self._flushed)
 
     async def _flush(self, done: trio.Event) -> None:
+        self._write()
         while self._outgoing:
             await trio.lowlevel.wait_writable(self._socket)
             self._write()

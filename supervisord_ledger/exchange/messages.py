@@ -30,10 +30,6 @@ class Draft(NamedTuple):
     in_reply_to: str | None
     payload: str | None  # JSON
 
-    @property
-    def size(self) -> int:
-        return _ROW_BYTES + sum(map(len, filter(None, self)))
-
 
 def publish(
     tx: Transaction, who: str, batches: list[list[Draft]], quota: int
@@ -44,8 +40,12 @@ def publish(
     outcomes: list[list[int] | LimitExceeded] = []
     rows, can_make_room = [], True
     for batch in batches:
-        fresh = {draft.id: (draft, draft.size) for draft in reversed(batch) if draft.id not in known}
-        needed = sum(size for _, size in fresh.values())
+        fresh, needed = [], 0
+        for draft in batch:
+            if draft.id not in known:
+                size = _ROW_BYTES + len("".join(filter(None, draft)))
+                fresh.append((draft, size))
+                needed += size
         if needed > quota:
             outcomes.append(
                 LimitExceeded(f"{needed} bytes are more than the whole quota of {quota} (bus.quota)")
@@ -61,17 +61,16 @@ def publish(
                 )
             )
             continue
-        used += needed
-        for draft in batch:
+        for draft, size in fresh:
             if draft.id not in known:
                 seq = known[draft.id] = seq + 1
-                rows.append((seq, who, now, fresh[draft.id][1], *draft[:-1], *_stow(tx, draft.payload)))
+                used += size
+                rows.append((seq, who, now, size, *draft[:-1], *_stow(tx, draft.payload)))
         outcomes.append([known[draft.id] for draft in batch])
-    tx.many(
-        "INSERT INTO messages (seq, who, sent_at, size, id, sender, recipient, type, correlation_id, in_reply_to,"
-        " payload, blob) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
-        rows,
+    columns = (
+        "seq, who, sent_at, size, id, sender, recipient, type, correlation_id, in_reply_to, payload, blob"
     )
+    tx.insert(f"messages ({columns})", rows)
     for recipient in {draft.recipient for batch in batches for draft in batch} if rows else ():
         tx.tell("message", who, recipient)
     tx.set_counter("seq", seq)

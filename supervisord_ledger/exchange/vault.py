@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any, Generic, TypeVar
 
 import trio
@@ -45,6 +46,17 @@ class Transaction(ABC):
 
     def tell(self, kind: str, *about: object) -> None:  # noqa: B027
         """At the commit, wake whoever waits for this on other hosts, if there are any."""
+
+    def insert(self, into: str, rows: list[Row]) -> None:
+        """Many rows to a statement, in a few sizes that stay prepared."""
+        start = 0
+        for size in (256, 16, 1):
+            while len(rows) - start >= size:
+                marks = ",".join([f"({','.join('?' * len(rows[0]))})"] * size)
+                self.rows(
+                    f"INSERT INTO {into} VALUES {marks}", *chain.from_iterable(rows[start : start + size])
+                )
+                start += size
 
     def value(self, sql: str, *values: object) -> Any:
         """The first column of the first row, or None."""

@@ -26,7 +26,7 @@ _from_json = json.JSONDecoder(parse_constant=_refuse_constant).decode
 
 def new_message_id() -> str:
     """Rising with time, so that each new one lands near the end of an index."""
-    return f"{time.time_ns() // 1000:014x}{os.urandom(8).hex()}"
+    return f"{time.time_ns():016x}{os.urandom(6).hex()}"
 
 
 def encode(message: object) -> bytes:
@@ -84,7 +84,7 @@ def _count_marks(text: bytes) -> int:
 
 
 def _may_be_too_deep(line: bytes) -> bool:
-    return line.count(b"{") + line.count(b"[") > MAX_DEPTH
+    return len(line) > 2 * MAX_DEPTH and line.count(b"{") + line.count(b"[") > MAX_DEPTH
 
 
 def _is_too_deep(value: object) -> bool:

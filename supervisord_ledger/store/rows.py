@@ -16,9 +16,17 @@ class Statement(NamedTuple):
     values: tuple[Any, ...]
 
 
+def _call_text(call: Call) -> str:
+    # Pydantic is several times faster, but refuses the escapes that stand for bytes that are not UTF-8.
+    try:
+        return _CALL.serializer.to_json(call, exclude_none=True).decode()
+    except ValueError:
+        return to_json(_CALL.dump_python(call, exclude_none=True))
+
+
 def save(record: Operation | Call | Resource) -> Statement:
     if isinstance(record, Call):
-        text = to_json(_CALL.dump_python(record, exclude_none=True))
+        text = _call_text(record)
         values = (record.number, record.operation_id, record.owner.rights.uid, record.removed_at, text)
         return Statement("INSERT OR REPLACE INTO calls VALUES (?, ?, ?, ?, ?)", values)
     if isinstance(record, Operation):

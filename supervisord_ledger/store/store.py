@@ -21,6 +21,7 @@ from ..protocol.errors import StorageFailed
 from . import history, log_lines, rows, schema
 from .log_lines import Line
 from .transactions import LocalTransaction
+from .writer import Work, Writer
 
 T = TypeVar("T")
 Due = Operation | Call | Resource | Line | rows.Statement
@@ -54,14 +55,14 @@ class Store(Vault):
         self._full_sync = full_sync
         self._closing = False
         self._transaction = partial(LocalTransaction, blobs=folder / "blobs", boot=boot, full_sync=full_sync)
-        self._wake = trio.Event()
-        self._write_turn = trio.CapacityLimiter(1)
+        self._resting = False
         self._read_turns = trio.CapacityLimiter(_READERS)
         try:
             schema.migrate(self.path, schema.check(self.path))
             self._stored = self._read(history.load)
             self._db = schema.connect(self.path, writable=True, timeout=_LOCK_PATIENCE)
             self._sync_fully(full_sync)
+            self._db.execute(f"PRAGMA wal_autocheckpoint = {_WAL_KEPT_BYTES // 4096}")
             self._db.execute(f"PRAGMA journal_size_limit = {_WAL_KEPT_BYTES}")
         except sqlite3.Error as error:
             raise schema.explain(self.path, error) from None
@@ -75,12 +76,10 @@ class Store(Vault):
 
     def save(self, record: Operation | Call | Resource) -> None:
         self._due[record] = record
-        self._wake.set()
 
     def save_line(self, line: Line) -> None:
         self._due[line] = line
         self._log_bytes[line.uid] += line.size
-        self._wake.set()
 
     def unstored_log_bytes(self, uid: int) -> int:
         return self._log_bytes[uid]
@@ -88,11 +87,9 @@ class Store(Vault):
     def execute(self, key: Hashable, statement: rows.Statement) -> None:
         """Add a statement to the next commit, in place of what is due under the same key."""
         self._due[key] = statement
-        self._wake.set()
 
     def submit(self, job: Job[Any]) -> None:
         self._jobs.append(job)
-        self._wake.set()
 
     def is_last_waiting(self, job: Job[Any]) -> bool:
         return bool(self._jobs) and self._jobs[-1] is job
@@ -111,7 +108,6 @@ class Store(Vault):
         """Call `waiter` once every change so far is committed, or with the error if that fails."""
         if self._due or self._writing is not None:
             self._waiters.append(waiter)
-            self._wake.set()
         else:
             waiter(None)
 
@@ -145,40 +141,47 @@ class Store(Vault):
 
     async def run(self, report: Callable[[StorageFailed | None], None]) -> None:
         """Commit for ever. `report` hears when commits start to fail, and when they work again."""
-        while True:
-            await self._wake.wait()
-            self._wake = trio.Event()
-            self._writing, self._due = self._due, {}
-            waiters, self._waiters = self._waiters, []
-            statements = list(map(_statement, self._writing.values()))
-            jobs, self._jobs = self._jobs, []
-            outcome: list[object] | StorageFailed = []
-            if statements or jobs:
-                outcome = await trio.to_thread.run_sync(
-                    self._commit, statements, jobs, limiter=self._write_turn, abandon_on_cancel=True
-                )
-            failure = outcome if isinstance(outcome, StorageFailed) else None
-            if statements or jobs:
-                if bool(failure) != bool(self.failure):
-                    report(failure)
-                self.failure = failure
-            if failure:
-                # Something stays due, so that we learn when the disk works again.
-                self._due = (
-                    {"probe": rows.save_meta("probe", trio.current_time())} | self._writing | self._due
-                )
-            else:
-                for due in self._writing.values():
-                    if isinstance(due, Line):
-                        self._log_bytes[due.uid] -= due.size
-            self._writing = None
-            if not self._closing:
-                for waiter in waiters:
-                    waiter(failure)
-                self._jobs[:0] = conclude(jobs, outcome)
-            if failure:
-                await trio.sleep(_RETRY_PAUSE)
-                self._wake.set()
+        self._report = report
+        await Writer(self._next_commit).run()
+
+    def _next_commit(self) -> Work | None:
+        if self._writing is not None or self._resting or not (self._due or self._jobs or self._waiters):
+            return None
+        self._writing, self._due = self._due, {}
+        waiters, self._waiters = self._waiters, []
+        jobs, self._jobs = self._jobs, []
+        statements = list(map(_statement, self._writing.values()))
+
+        def work() -> Callable[[], None]:
+            return partial(self._conclude, waiters, jobs, self._commit(statements, jobs))
+
+        return work
+
+    def _conclude(
+        self, waiters: list[Waiter], jobs: list[Job[Any]], outcome: list[object] | StorageFailed
+    ) -> None:
+        written, self._writing = self._writing or {}, None
+        failure = outcome if isinstance(outcome, StorageFailed) else None
+        if bool(failure) != bool(self.failure):
+            self._report(failure)
+        self.failure = failure
+        if failure:
+            # Something stays due, so that we learn when the disk works again.
+            self._due = {"probe": rows.save_meta("probe", trio.current_time())} | written | self._due
+            self._resting = True
+            trio.lowlevel.spawn_system_task(self._rest)
+        else:
+            for due in written.values():
+                if isinstance(due, Line):
+                    self._log_bytes[due.uid] -= due.size
+        if not self._closing:
+            for waiter in waiters:
+                waiter(failure)
+            self._jobs[:0] = conclude(jobs, outcome)
+
+    async def _rest(self) -> None:
+        await trio.sleep(_RETRY_PAUSE)
+        self._resting = False
 
     async def read(self, query: Callable[[sqlite3.Connection], T]) -> T:
         try:
@@ -214,6 +217,8 @@ class Store(Vault):
         """The jobs' outcomes, or why nothing was committed."""
         if self._damage:
             return self._damage
+        if not statements and not jobs:
+            return []
         durable = any(job.durable for job in jobs)
         try:
             if durable:
