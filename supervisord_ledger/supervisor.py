@@ -60,7 +60,6 @@ class CrashedCallInfo(CallInfo):
     supervisor_handle: str
     detected_at: datetime
     crash_reason: str
-    stack_trace: str | None = None
 
     @property
     def uptime(self) -> timedelta:

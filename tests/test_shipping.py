@@ -105,11 +105,10 @@ def assert_names_the_missing_extras(installed):
     config, elsewhere = f"{home(installed.user)}/extra.toml", f"{home(installed.user)}/extra"
     for extra, key, value in [("http", "listen", "127.0.0.1:0"), ("cluster", "url", "postgresql:///ledger")]:
         installed.check("sh", "-c", 'printf %s "$1" >"$0"', config, toml({extra: {key: value}}))
-        done = installed.cli(
-            "serve", "--config", config, "--socket", f"{elsewhere}.sock", "--state-dir", elsewhere
-        )
-        assert (done.returncode, len(done.stderr.splitlines())) == (1, 1), done
-        assert f"{extra}.{key}" in done.stderr and f"supervisord-ledger[{extra}]" in done.stderr
+        serve = ["serve", "--config", config, "--socket", f"{elsewhere}.sock", "--state-dir", elsewhere]
+        for done in installed.cli(*serve), installed.cli("check-config", config):
+            assert (done.returncode, len(done.stderr.splitlines())) == (1, 1), done
+            assert f"{extra}.{key}" in done.stderr and f"supervisord-ledger[{extra}]" in done.stderr
 
 
 def assert_installs_working_units(installed):

@@ -5,6 +5,7 @@ import sys
 
 from ..daemon import config_file
 from ..daemon.hooks import supervisor_class
+from ..daemon.main import http_listener_class
 from .parsing import Parser
 
 EXAMPLES = ["check-config /etc/ledger-supervisor/config.toml"]
@@ -17,5 +18,6 @@ def configure(parser: Parser) -> None:
 def run(args: argparse.Namespace) -> int:
     config = config_file.with_places(config_file.load(args.file))
     supervisor_class(config.supervisor, args.file)
+    http_listener_class(config)
     sys.stdout.buffer.write(f"{config_file.render(config)}\n".encode())  # TOML is UTF-8 in any locale
     return 0

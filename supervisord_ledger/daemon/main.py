@@ -8,6 +8,7 @@ import sys
 from collections.abc import AsyncIterator, Awaitable, Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import TYPE_CHECKING
 
 import trio
 
@@ -26,6 +27,9 @@ from .parts import Daemon
 from .premises import Premises
 from .recovery import recover
 from .server import Server, raise_descriptor_limit
+
+if TYPE_CHECKING:
+    from ..web.listener import Listener
 
 LOG_FILE = "daemon.log"
 _RESUME_AFTER_STOP = 300.0  # long enough for an upgrade
@@ -60,7 +64,8 @@ def serve(options: Options) -> None:
     assert config.socket and config.state_dir
     raise_descriptor_limit()
     premises = Premises(config.socket, config.state_dir, passed)
-    serve_http = _open_http(config)
+    listener = http_listener_class(config)
+    serve_http = listener(config.http).run if listener else None
     supervisor = load_supervisor(config.supervisor, options.file())
     with (
         contextlib.closing(
@@ -79,7 +84,7 @@ def serve(options: Options) -> None:
             raise refusal from None
 
 
-def _open_http(config: Config) -> Callable[..., Awaitable[None]] | None:
+def http_listener_class(config: Config) -> "type[Listener] | None":
     if config.http.listen is None:
         return None
     try:
@@ -88,7 +93,7 @@ def _open_http(config: Config) -> Callable[..., Awaitable[None]] | None:
         raise Refused(
             f"http.listen is set, but {error.name} is not installed; install 'supervisord-ledger[http]'"
         ) from None
-    return Listener(config.http).run
+    return Listener
 
 
 def _tune_interpreter() -> None:
