@@ -123,6 +123,40 @@ async def test_a_call_without_healthy_answers_is_warned_of_and_then_judged(bench
     assert [entry["event"] for entry in bench.log.entries] == ["HEARTBEAT_MISSED"]
 
 
+def start_many(bench, count):
+    calls = [bench.start()]
+    for number in range(1, count):
+        calls.append(Call(operation_id="op", call_id=str(number), owner=bench.owner, started_at=0))
+        bench.core.book.start(bench.operation, calls[-1])
+        bench.hooks.start(calls[-1])
+        bench.heartbeats.watch(calls[-1])
+    bench.core.publish()
+    return calls
+
+
+@on_mock_clock
+async def test_a_client_that_is_behind_with_its_checks_is_not_hung_until_it_stops(bench):
+    queue = []
+    bench.send_soon = lambda line: queue.append(json.loads(line)["id"])
+    calls = start_many(bench, 100)
+    for _ in range(1000):  # a round takes 30 s
+        await trio.sleep(0.3)
+        assert len(queue) <= len(calls)
+        if queue:
+            bench.session.on_response(queue.pop(0), {"result": True})
+    assert not any(call.ending for call in calls)
+    await trio.sleep(14)
+    assert bench.operation.ending.cause is Cause.HUNG
+
+
+@on_mock_clock
+async def test_answers_for_other_calls_do_not_excuse_a_hung_one(bench):
+    bench.send_soon = lambda line: json.loads(line)["params"]["callId"] == "7" or bench.send(line)
+    calls = start_many(bench, 10)
+    await bench.cleanup.settled(calls[7])
+    assert calls[7].ending.cause is Cause.HUNG and trio.current_time() <= 11
+
+
 @on_mock_clock
 async def test_one_missed_check_is_never_enough(bench):
     call = bench.start(stale_after=0.1)

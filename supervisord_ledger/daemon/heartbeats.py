@@ -124,7 +124,11 @@ class Heartbeats:
                 if now >= deadline:
                     self._end(call, Cause.TIMEOUT, f"timed out after {format_duration(call.timeout or 0)}")
                     break
-                if now - max(due, slept_at) > min(waits.STALL, self.limit(call) / 2) or self._is_paused(
+                if pulse.open_ids and self._is_queued(call, pulse, since=(slept_at + now) / 2):
+                    # One side cannot keep up. More checks would only lengthen the queue.
+                    pulse.renew(now)
+                    next_check = self._next_check(now)
+                elif now - max(due, slept_at) > min(waits.STALL, self.limit(call) / 2) or self._is_paused(
                     call, pulse
                 ):
                     pulse.renew(now)
@@ -136,6 +140,9 @@ class Heartbeats:
         session = self._sessions.of(call.owner)
         for request_id in pulse.open_ids:
             session.forget(request_id)
+
+    def _is_queued(self, call: Call, pulse: _Pulse, since: float) -> bool:
+        return self._sessions.of(call.owner).is_working_up_to(pulse.open_ids[0], since)
 
     def _is_paused(self, call: Call, pulse: _Pulse) -> bool:
         # Only looked up after a miss: a healthy call costs no read of /proc.

@@ -1,5 +1,6 @@
 """Participants: who is connected, who may still resume, and what the daemon has asked of them."""
 
+import math
 import time
 from collections.abc import Callable, Iterator
 from itertools import count
@@ -39,6 +40,7 @@ class Session:
         self.created: dict[int | None, Operation | Call] = {}
         self.awaited = trio.CancelScope()
         self._ids = count(1)
+        self._highest_answered, self._answered_at = 0, -math.inf
         self._listeners: dict[object, Callable[[Json], None]] = {}
         self._questions: dict[object, tuple[bytes, Question]] = {}
 
@@ -53,6 +55,10 @@ class Session:
             self._listeners[request_id] = listener
             self.wire.send_soon(framing.request(method, params, request_id))
         return request_id
+
+    def is_working_up_to(self, request_id: int, since: float) -> bool:
+        """Answers have come lately, but only to earlier requests: this one is queued, not ignored."""
+        return self._answered_at > since and self._highest_answered < request_id
 
     def forget(self, request_id: int) -> None:
         self._listeners.pop(request_id, None)
@@ -77,6 +83,8 @@ class Session:
 
     def on_response(self, request_id: object, response: Json) -> None:
         if listener := self._listeners.pop(request_id, None):
+            if isinstance(request_id, int) and request_id > self._highest_answered:
+                self._highest_answered, self._answered_at = request_id, trio.current_time()
             listener(response)
         elif asked := self._questions.pop(request_id, None):
             asked[1].response = response
