@@ -3,6 +3,7 @@
 import functools
 import itertools
 import json
+import math
 import os
 
 import pytest
@@ -37,6 +38,8 @@ class Pausing(Supervisor):
 
 class Bench:
     """The daemon's timed parts around one participant, which stands in for its own socket."""
+
+    behind_at = -math.inf
 
     def __init__(self, nursery, clock):
         self.clock = clock
@@ -147,6 +150,18 @@ async def test_a_client_that_is_behind_with_its_checks_is_not_hung_until_it_stop
     assert not any(call.ending for call in calls)
     await trio.sleep(14)
     assert bench.operation.ending.cause is Cause.HUNG
+
+
+@on_mock_clock
+async def test_a_call_is_not_hung_while_the_daemon_is_behind_with_its_input(bench):
+    bench.answers["call.healthCheck"] = None
+    call = bench.start()
+    for _ in range(600):
+        await trio.sleep(0.1)
+        bench.behind_at = trio.current_time()
+    assert call.ending is None
+    await trio.sleep(14)
+    assert call.ending.cause is Cause.HUNG
 
 
 @on_mock_clock

@@ -57,8 +57,9 @@ class Session:
         return request_id
 
     def is_working_up_to(self, request_id: int, since: float) -> bool:
-        """Answers have come lately, but only to earlier requests: this one is queued, not ignored."""
-        return self._answered_at > since and self._highest_answered < request_id
+        """Earlier requests are still being answered, or its input waits for us: this one is not ignored."""
+        busy_at = max(self._answered_at, self.wire.behind_at) if self.wire else -math.inf
+        return busy_at > since and self._highest_answered < request_id
 
     def forget(self, request_id: int) -> None:
         self._listeners.pop(request_id, None)

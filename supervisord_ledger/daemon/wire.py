@@ -1,6 +1,7 @@
 """One client's socket: lines in, bytes out, and never a wait that holds up anyone else."""
 
 import contextlib
+import math
 import select
 import socket
 import time
@@ -34,6 +35,8 @@ class Buffers:
 
 class Wire(ABC):
     """The way to a client, as the methods and the sessions see it."""
+
+    behind_at = -math.inf  # when the client had last sent more than one turn could handle
 
     @abstractmethod
     def send(self, data: bytes) -> None: ...
@@ -114,6 +117,7 @@ class SocketWire(Wire):
             if len(self._outgoing) <= _BACKED_UP:
                 self._asked_for = 0
             if more:
+                self.behind_at = trio.current_time()
                 await trio.lowlevel.checkpoint()
 
     @contextlib.contextmanager
