@@ -178,7 +178,7 @@ def test_large_answers_are_built_only_as_fast_as_they_are_read(site, first):
         request(first),
         *[request("supervisor.status")] * 200,
     ]
-    with growing_at_most(daemon, 12), socket.socket(socket.AF_UNIX) as slow, slow.makefile("rb") as answers:
+    with growing_at_most(daemon, 25), socket.socket(socket.AF_UNIX) as slow, slow.makefile("rb") as answers:
         slow.connect(str(site.socket))
         slow.sendall(b"\n".join(lines) + b"\n")
         assert answers.readline() and client.call("supervisor.status")

@@ -11,7 +11,14 @@ from supervisord_ledger import Ledger
 # The file lock is the witness: the kernel frees it only when its holder leaves or dies.
 CONSUMER = """
 import fcntl, os, sys, time
-from supervisord_ledger import Ledger
+from supervisord_ledger import DaemonUnavailable, Ledger
+
+def connect():
+    while True:
+        try:
+            return Ledger.connect(participant_id=sys.argv[1])
+        except DaemonUnavailable:  # it may be the next victim
+            time.sleep(0.02)
 
 def note(name, text):
     os.write(os.open(name, os.O_WRONLY | os.O_CREAT | os.O_APPEND), f"{text}\\n".encode())
@@ -27,7 +34,7 @@ def handle(message):
             note(sys.argv[1], f"{message.seq} {message.payload[:8].strip()}")
             time.sleep(0.002)
 
-with Ledger.connect(participant_id=sys.argv[1]) as ledger, ledger.create_operation() as op:
+with connect() as ledger, ledger.create_operation() as op:
     ledger.bus.consume(handle, max_attempts=None)
 """
 AGENTS = ["ant", "bee", "cat"]

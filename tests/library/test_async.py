@@ -138,11 +138,13 @@ def test_the_programs_own_cancellation_fails_the_call_and_aborts_the_operation(s
 def test_a_cancelled_wait_for_a_key_leaves_no_trace(site, scenario, loop):
     @scenario
     async def _(ledger):
-        async with ledger.create_operation(key="k"), loop.give_up_after(0.05):
-            await ledger.create_operation(key="k", queue=True)
-        async with ledger.create_operation(key="k", queue=True) as op:
+        key = site.path.name
+        async with ledger.create_operation(key=key), loop.give_up_after(0.05):
+            await ledger.create_operation(key=key, queue=True)
+        async with ledger.create_operation(key=key, queue=True) as op:
             assert op.state == "running"
-        assert [each["operationState"] for each in site.observer.operations(ended=10)] == ["completed"] * 2
+        ours = [each for each in site.observer.operations(ended=10) if each.get("key") == key]
+        assert [each["operationState"] for each in ours] == ["completed"] * 2
 
 
 def test_an_abort_from_inside_a_body(scenario, loop):

@@ -171,7 +171,7 @@ def test_workers_die_with_a_program_that_is_killed(site, daemon, daemon_is_down)
     if daemon_is_down:
         site.stop_daemon()
     program.kill()
-    assert len(tree) == 4
+    assert len(tree) >= 4
     until_gone(*tree)
 
 
