@@ -167,11 +167,13 @@ def test_a_job_is_found_in_the_journal(system):
 
 def test_a_users_text_cannot_forge_a_journal_field(system):
     text = "x\nFORGED=1\nPRIORITY=0\n\nMESSAGE=forged\0\x1b[2J"
-    client = system.client("alice", text)
+    participant = text.replace("\0", "")  # refused in a name
+    client = system.client("alice", participant)
     operation = client.create(description=text)
     client.call("call.fail", **client.start(operation, description=text, supervisorHandle=text), error=text)
     failed = system.logged("CALL_FAILED", f"OPERATION_ID={operation}")
-    assert bytes(failed["PARTICIPANT_ID"]) == bytes(failed["SUPERVISOR_HANDLE"]) == text.encode()
+    assert bytes(failed["PARTICIPANT_ID"]) == participant.encode()
+    assert bytes(failed["SUPERVISOR_HANDLE"]) == text.encode()
     assert (failed["PRIORITY"], failed["MESSAGE"].isprintable()) == ("4", True)
     assert system.journal("FORGED=1") == system.journal("MESSAGE=forged") == []
 

@@ -44,7 +44,10 @@ class Stage:
     def fork(self, folder, action, *, group=0, env=None, tied=False):
         """Run `action` in a child, which exits with its result. A `tied` one dies with the driver."""
         os.chdir(folder)
+        # A TERM for the child must not meet the driver's handler.
+        signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])
         if pid := os.fork():
+            signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGTERM])
             os.chdir("/")
             with contextlib.suppress(OSError):  # it has got there first
                 os.setpgid(pid, group)
@@ -56,6 +59,7 @@ class Stage:
             if tied:
                 self._libc.prctl(_PR_SET_PDEATHSIG, signal.SIGKILL, 0, 0, 0)
             signal.signal(signal.SIGTERM, signal.SIG_DFL)
+            signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGTERM])
             os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
             os.dup2(os.open("output", os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o644), 1)
             os.dup2(1, 2)
