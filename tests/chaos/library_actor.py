@@ -26,6 +26,8 @@ def initiate(plan, _patience):
         return KEY_HELD
     except (OperationFailed, CallFailed):
         return STOPPED
+    if op.state == "cleanup":  # a paused guest has a key or a lease; the audit sees how it ends
+        return 0
     if op.state != "completed":
         return STOPPED
     note("completed", op.operation_id)
