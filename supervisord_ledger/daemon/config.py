@@ -40,7 +40,7 @@ def _size(value: object) -> int:
     match = re.fullmatch(r"([0-9]{1,15}(?:\.[0-9]{1,9})?) *([a-z]*)", str(value).strip().lower())
     if not match or match[2] not in _SIZE_UNITS:
         raise ValueError(f"{value!r} is not a size; write it like 500MB or 2GiB")
-    size = min(int(float(match[1]) * _SIZE_UNITS[match[2]]), 2**62)
+    size = min(int(float(match[1]) * _SIZE_UNITS[match[2]]), _LARGEST_COUNT)
     if size < _SMALLEST_SIZE:
         raise ValueError(f"{value!r} is too small; the least is 64KiB")
     return size

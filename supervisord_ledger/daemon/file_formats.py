@@ -62,7 +62,7 @@ def render(db: Connection, taken: Snapshot) -> Contents:
 
 
 def _politely(items: Iterable[T]) -> Iterator[T]:
-    """Offer the interpreter to the event loop, which would else wait 5 ms for it at each of its steps."""
+    """Offer the interpreter to the event loop, which would else wait for it at each of its steps."""
     for number, item in enumerate(items, 1):
         yield item
         if number % _ITEMS_A_TURN == 0:

@@ -144,8 +144,7 @@ class SocketWire(Wire):
 
     def send_soon(self, data: bytes) -> None:
         if self._flushed is None and not self._broken:
-            self._flushed = trio.Event()
-            self._nursery.start_soon(self._flush, self._flushed)
+            self._start_flushing()
         self.send(data)
 
     async def room(self) -> None:
@@ -179,8 +178,11 @@ class SocketWire(Wire):
         if self._outgoing and self._flushed is None:
             self._write()
             if self._outgoing:
-                self._flushed = trio.Event()
-                self._nursery.start_soon(self._flush, self._flushed)
+                self._start_flushing()
+
+    def _start_flushing(self) -> None:
+        self._flushed = trio.Event()
+        self._nursery.start_soon(self._flush, self._flushed)
 
     async def _flush(self, done: trio.Event) -> None:
         self._write()

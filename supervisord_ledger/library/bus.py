@@ -198,9 +198,13 @@ class BusCore:
         await self._insist("bus.ack", ack)
         return True
 
-    async def request(self, message: Mapping[str, Any], timeout: Duration) -> Message:
+    async def request(
+        self, kind: str, payload: Any, to: str, correlation_id: str | None, timeout: Duration
+    ) -> Message:
         deadline = time.monotonic() + (seconds(timeout) or 0)
-        sent = await self.publish(message)
+        sent = await self.publish(
+            {"type": kind, "payload": payload, "to": to, "correlation_id": correlation_id}
+        )
         params = {"afterSeq": sent.seq, "to": self._participant.id, "inReplyTo": sent.id, "limit": 1}
         left = deadline - time.monotonic()
         reply = None
@@ -210,7 +214,7 @@ class BusCore:
                 "bus.read", params | {"waitMs": _wait_ms(left)}, timeout=max(left, 0) + 1
             )
         if not reply or not reply["messages"]:
-            raise TimeoutError(f"no reply to message {sent.seq} from {message['to']}")
+            raise TimeoutError(f"no reply to message {sent.seq} from {to}")
         answer = Message.of(reply["messages"][0])
         await self._act("bus.take", {"seq": answer.seq})
         return answer

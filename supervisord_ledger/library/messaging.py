@@ -56,8 +56,7 @@ class Bus:
         correlation_id: str | None = None,
     ) -> Message:
         """Publish, and wait for the reply. Raises TimeoutError."""
-        message = {"type": type, "payload": payload, "to": to, "correlation_id": correlation_id}
-        return run(self._core.request(message, timeout))
+        return run(self._core.request(type, payload, to, correlation_id, timeout))
 
     def reply(self, message: Message, payload: Any = None, *, type: str | None = None) -> Published:
         return run(self._core.reply(message, payload, type))
@@ -138,8 +137,7 @@ class AsyncBus:
         timeout: Duration = 60,
         correlation_id: str | None = None,
     ) -> Message:
-        message = {"type": type, "payload": payload, "to": to, "correlation_id": correlation_id}
-        return await self._core.request(message, timeout)
+        return await self._core.request(type, payload, to, correlation_id, timeout)
 
     async def reply(self, message: Message, payload: Any = None, *, type: str | None = None) -> Published:
         return await self._core.reply(message, payload, type)
